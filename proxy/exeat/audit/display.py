@@ -1,17 +1,13 @@
-"""Records and verdicts as text for a terminal. Agents chose much of that text, so none of it may act as a control."""
+"""Records and verdicts as text for a terminal."""
 
 from collections.abc import Iterator
 
 from exeat.audit.capture import Capture, CapturedMessage
 from exeat.audit.record import Record
 from exeat.audit.verifier import ChainReport, Report
+from exeat.wording import counted, printable
 
-
-def printable(text: str) -> str:
-    """Spells out escapes, line breaks, direction overrides and whatever else is not visible text."""
-    if text.isprintable():
-        return text
-    return "".join(character if character.isprintable() else ascii(character)[1:-1] for character in text)
+__all__ = ["awaited", "counted", "details", "printable", "summary", "verdict"]
 
 
 def summary(record: Record) -> str:
@@ -52,10 +48,6 @@ def awaited(calls: int) -> str:
         f"The trail has no record yet of {counted(calls, 'admitted call')}: still in flight, or cut off by a crash and "
         "recorded when the proxy next starts."
     )
-
-
-def counted(number: int, noun: str = "record") -> str:
-    return f"{number} {noun}{'' if number == 1 else 's'}"
 
 
 def _remarks(chain: ChainReport, end_proven: bool) -> Iterator[str]:

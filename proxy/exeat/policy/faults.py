@@ -10,8 +10,12 @@ from pydantic_core import ErrorDetails
 
 from exeat.errors import PolicyValidationError
 from exeat.policy.yaml_reader import Node
+from exeat.wording import printable
+
+__all__ = ["Faults", "printable", "suggest", "validate_yaml"]
 
 _MAX_SHOWN = 50
+_MAX_LINE = 1000
 _MAPPING = "expected a mapping of keys to values"
 _CAUSES = {
     "model_type": _MAPPING,
@@ -55,7 +59,7 @@ class Faults:
     def raise_if_any(self) -> None:
         if not self._found:
             return
-        lines = [printable(f"{file}:{line}: {cause}") for file, line, cause in sorted(self._found)]
+        lines = [printable(f"{file}:{line}: {cause}"[:_MAX_LINE]) for file, line, cause in sorted(self._found)]
         more = ["and more; mend these first"] if len(lines) > _MAX_SHOWN else []
         raise PolicyValidationError("\n".join(lines[:_MAX_SHOWN] + more))
 
@@ -75,11 +79,6 @@ def suggest(word: str, choices: Iterable[str]) -> str:
     if close := difflib.get_close_matches(word[:100].lower(), known, n=1, cutoff=0.65):
         return f"did you mean {close[0]!r}?"
     return f"expected one of: {', '.join(known)}"
-
-
-def printable(text: str) -> str:
-    """A policy's text must not steer the terminal that shows it."""
-    return "".join(char if char.isprintable() else ascii(char)[1:-1] for char in text[:1000])
 
 
 def _locate(node: Node, location: Sequence[str | int]) -> tuple[Node, list[str]]:

@@ -4,6 +4,7 @@ from collections import Counter
 from decimal import Decimal
 
 from exeat.audit.record import Record
+from exeat.wording import counted, printable
 
 _CAUSES_SHOWN = 5
 
@@ -28,18 +29,10 @@ class Summary:
                 self._causes[cause] += 1
 
     def lines(self) -> list[str]:
-        parts = [_count(self._calls, "call"), f"{self._refused} refused"]
+        parts = [counted(self._calls, "call"), f"{self._refused} refused"]
         parts += [f"{count} {word}" for count, word in ((self._flagged, "flagged"), (self._failed, "failed")) if count]
         cents = self._usd.quantize(Decimal("0.01"))
         spent = cents if cents == self._usd else self._usd.normalize()
-        parts += [_count(self._redactions, "redaction"), f"${spent:f} spent"]
-        causes = (f"  {count} x {_printable(cause)}" for cause, count in self._causes.most_common(_CAUSES_SHOWN))
+        parts += [counted(self._redactions, "redaction"), f"${spent:f} spent"]
+        causes = (f"  {count} x {printable(cause)}" for cause, count in self._causes.most_common(_CAUSES_SHOWN))
         return [", ".join(parts), *causes]
-
-
-def _count(number: int, noun: str) -> str:
-    return f"{number} {noun}" + ("" if number == 1 else "s")
-
-
-def _printable(text: str) -> str:
-    return "".join(character if character.isprintable() else "?" for character in text)
