@@ -24,6 +24,18 @@ def test_anchors_and_merge_keys_work():
     assert parse_yaml("a: &a {x: 1, y: 2}\nb: {<<: *a, y: 3}\n---\n", "f").plain()["b"] == {"x": 1, "y": 3}
 
 
+def test_a_hash_in_a_block_of_text_is_no_comment():
+    text = "a: |\n  Sorry.\n  # Ticket 12\n\t# a comment\n\t\nb: 1\n"
+    assert parse_yaml(text, "f").plain() == {"a": "Sorry.\n# Ticket 12\n", "b": 1}
+
+
+def test_long_values_may_be_wrapped():
+    assert parse_yaml("a: one\n  - two\nb:\n- one\n  two - three\n- 'one\n  - two'\n", "f").plain() == {
+        "a": "one - two",
+        "b": ["one two - three", "one - two"],
+    }
+
+
 BOMB = "a0: &a0 [x, x]\n" + "".join(f"a{n}: &a{n} [{f'*a{n - 1}, ' * 9}]\n" for n in range(1, 30))
 TOWER = "a0: &a0 x\n" + "".join(f"a{n}: &a{n} [*a{n - 1}]\n" for n in range(1, 2000))
 FAULTS = {
@@ -40,6 +52,10 @@ FAULTS = {
     "f:2: a second YAML document": "a: 1\n---\nb: 2\n",
     "f:1: unknown alias": "a: &a [*a]\n",
     "a key must be text": "[a]: 1\n",
+    "f:4: this dash is indented further": "a:\n  - one\n\n   - two\n",
+    "f:2: U+2028 ends this comment": "a: 1\n# harmless\u2028b: 2\n",
+    "f:1: U+0085 ends this comment": "a: 1 # harmless\x85b: 2\n",
+    "write the character itself": '{"a": "\\ud83d\\ude00"}',
     "control character": b"PK\x03\x04",
     "not valid utf-16": b"\xff\xfea\x00b",
     "once aliases are expanded": BOMB,

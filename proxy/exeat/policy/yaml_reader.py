@@ -4,7 +4,7 @@ Scalars follow YAML 1.2, so `no` and `12:30` are text. Fractions are exact `Deci
 """
 
 import re
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 from dataclasses import dataclass
 from decimal import Decimal
 from pathlib import Path
@@ -28,6 +28,10 @@ _WORDS = dict.fromkeys(("", "~", "null", "Null", "NULL")) | {
 _INTEGER = re.compile(r"-?(?:0|[1-9][0-9]{0,40})")
 _FRACTION = re.compile(r"-?(?:(?:0|[1-9][0-9]{0,40})?\.[0-9]{1,40}(?:[eE][-+]?[0-9]{1,2})?|[0-9][eE][-+][0-9]{1,2})")
 _TEXT_TAG = "tag:yaml.org,2002:str"
+# The parser refuses a tab before a comment or on a blank line, where it does no harm.
+_IDLE_TAB = re.compile(r"(?m)^( *+)\t[ \t]*+(?=#|$)")
+# The parser takes these for line breaks and most editors do not, so what follows would be a setting that nobody sees.
+_CUT_COMMENT = re.compile(r"(?m)^(?>.*?(?<!\S)#)[^\n\x85\u2028\u2029]*+([\x85\u2028\u2029])[^\S\n]*+\S")
 
 
 @dataclass(slots=True)
@@ -78,14 +82,23 @@ def parse_yaml(content: str | bytes, name: str) -> Node:
         raise PolicyLoadError(f"{name}: the file is too large; the limit is {MAX_BYTES >> 20} MiB")
     text = _decode(content, name) if isinstance(content, bytes) else content
     text = re.sub("[\ud800-\udfff]", _UNDECODED, text).lstrip("\ufeff").rstrip("\x1a\x00")
-    text = re.sub(r"(?m)^[ \t]++(?=#|$)", "", text.replace("\r\n", "\n").replace("\r", "\n"))
-    if unprintable := yaml.reader.Reader.NON_PRINTABLE.search(text):
-        line = text.count("\n", 0, unprintable.start()) + 1
-        raise PolicyLoadError(f"{name}:{line}: control character U+{ord(unprintable[0]):04X}; is this a text file?")
+    text = _IDLE_TAB.sub(r"\1", text.replace("\r\n", "\n").replace("\r", "\n"))
+    _check_characters(text, name)
     try:
-        return _Builder(name, yaml.parse(text, getattr(yaml, "CSafeLoader", yaml.SafeLoader))).document()
+        return _Builder(name, text).document()
     except yaml.MarkedYAMLError as error:
         raise PolicyLoadError(_syntax_message(error, text, name)) from None
+
+
+def _check_characters(text: str, name: str) -> None:
+    if found := yaml.reader.Reader.NON_PRINTABLE.search(text):
+        cause = f"control character U+{ord(found[0]):04X}; is this a text file?"
+    elif found := _CUT_COMMENT.search(text):
+        cause = f"U+{ord(found[1]):04X} ends this comment, which an editor may not show; remove that character"
+    else:
+        return
+    line = text.count("\n", 0, found.start()) + 1
+    raise PolicyLoadError(f"{name}:{line}: {cause}")
 
 
 def _decode(data: bytes, name: str) -> str:
@@ -114,6 +127,8 @@ def _syntax_message(error: yaml.MarkedYAMLError, text: str, name: str) -> str:
         cause = "a Markdown code fence; remove the ``` lines"
     elif "alias" in str(error.context):
         cause = "a value that starts with * needs quotes"
+    elif "invalid Unicode character escape" in cause:
+        cause = "YAML has no surrogate pairs such as \\ud83d\\ude00; write the character itself"
     elif "escape" in cause:
         cause += "; put a pattern with backslashes in single quotes"
     elif error.context and start != number:
@@ -136,9 +151,10 @@ def _scalar(text: str) -> Any:
 class _Builder:
     """Builds from the parser's events, so that a bomb is refused before it is expanded."""
 
-    def __init__(self, name: str, events: Iterable[Any]) -> None:
+    def __init__(self, name: str, text: str) -> None:
         self._name = name
-        self._events: Iterator[Any] = iter(events)
+        self._lines = text.split("\n")
+        self._events: Iterator[Any] = iter(yaml.parse(text, getattr(yaml, "CSafeLoader", yaml.SafeLoader)))
         self._anchors: dict[str, tuple[Node, int, int]] = {}
         self._size = 0
         self._deepest = 0
@@ -193,8 +209,17 @@ class _Builder:
             return self._mapping(depth)
         items = []
         while not isinstance(item := next(self._events), yaml.SequenceEndEvent):
+            self._check_dashes(item)
             items.append(self._node(item, depth + 1))
         return items
+
+    def _check_dashes(self, item: Any) -> None:
+        """To YAML, an item that is indented too far is more text of the one above, and a list would lose both."""
+        if isinstance(item, yaml.ScalarEvent) and not item.style:
+            first = _line(item)
+            for number, line in enumerate(self._lines[first : item.end_mark.line + 1], first + 1):
+                if line.lstrip().startswith("- "):
+                    raise PolicyLoadError(f"{self._name}:{number}: this dash is indented further than the one above")
 
     def _text(self, event: Any) -> str:
         if _UNDECODED in event.value:
