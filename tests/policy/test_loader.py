@@ -157,6 +157,14 @@ def test_fail_closed_remote_text_names_nothing_local(load, text):
         ({"a": "extends: preset:opnai"}, "did you mean 'openai'?"),
         ({"a": "extends:\n- preset: openai"}, "no space after the colon"),
         ({"a": "\n\nrules: {netwrk: {}}", "b": "extends: a.yaml"}, "a.yaml:3: rules.netwrk: unknown key"),
+        ({"a": "extends: preset:github\ndenied_tools: rm shell"}, "a.yaml:2: rules.denied_tools: expected a list"),
+        ({"a": "denied_tools: rm shell", "b": "extends: a.yaml\ndenied_tools: [x]"}, "a.yaml:1: rules.denied_tools"),
+        ({"a": "denied_tools:\n  -rm"}, "a space after the dash"),
+        ({"a": "denied_tools: rm;shell"}, "write a list as [a, b]"),
+        ({"a": "denied_tools: [rm\uff0cshell]"}, "write a list as [a, b]"),
+        ({"a": "tools: {t: {match: {host: a.test, path: /a%2f../b}}}"}, "a.yaml:1: tools.t.match.path: write the path"),
+        ({"a": "extends: https://a.test/base.yaml"}, "a.yaml:1: extends: a URL cannot be extended"),
+        ({"a": "agents: {a: {policy: p.yaml}}"}, "give it with --agents"),
         ({"a": "# nothing"}, "a.yaml:1: the policy is empty"),
         ({"a": "just words"}, "expected a mapping"),
         ({"a": "- {kind: must_match_json_schema, params: {schema_path: no.json}}"}, "no.json: cannot be read"),
@@ -166,6 +174,13 @@ def test_faults_across_files(load, files, message):
     with pytest.raises(PolicyError) as caught:
         load(**files)
     assert message in str(caught.value)
+
+
+@pytest.mark.parametrize("kind", [str, Path])
+def test_a_url_is_not_taken_for_a_file_or_quoted(kind):
+    with pytest.raises(PolicyError, match="a URL cannot be used here") as caught:
+        load_policy(kind("https://a.test/policy?sig=hidden"))
+    assert "hidden" not in str(caught.value)
 
 
 def test_find_policy_says_which_it_chose(load):

@@ -4,6 +4,7 @@ import os
 from pathlib import Path
 
 from exeat.errors import PolicyLoadError
+from exeat.policy.agents import is_url
 from exeat.policy.dialects import edit, translate
 from exeat.policy.faults import Faults, suggest
 from exeat.policy.local_files import LocalFiles, beside
@@ -24,6 +25,8 @@ _BUILT_IN = f"name: built-in\nextends: [{', '.join(f'preset:{name}' for name in 
 def load_policy(path: Path | str) -> Policy:
     """Raises PolicyLoadError or PolicyValidationError, with the file and line of each fault."""
     path = Path(path)
+    if str(path).lower().startswith(("http:/", "https:/")):  # A Path keeps one of the two slashes.
+        raise PolicyLoadError("a URL cannot be used here, only a policy file; `serve`, `run` and `check` take URLs")
     return _Loader().load(read_yaml(path), path.parent, path)
 
 
@@ -111,6 +114,8 @@ class _Loader:
             if (preset := name.removeprefix("preset:")) in preset_names():
                 return _PRESET_FOLDER / f"{preset}.yaml"
             cause = f"unknown preset {preset!r}; {suggest(preset, preset_names())}"
+        elif is_url(name):
+            cause = "a URL cannot be extended, only files and presets"
         elif folder is None:
             cause = "only a local policy file may extend local files; presets are allowed"
         elif os.path.isfile(path := beside(folder, name)):  # noqa: PTH113 (Path's raises for a name that is too long)

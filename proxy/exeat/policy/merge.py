@@ -3,6 +3,7 @@
 from collections.abc import Hashable
 
 from exeat.policy.dialects import edit
+from exeat.policy.schema.base import is_run_together
 from exeat.policy.schema.redaction import BUILT_IN_CONTENT_RULES
 from exeat.policy.yaml_reader import Node
 
@@ -34,6 +35,10 @@ _REMOVABLE = ("global_limit", "fallback_price", "pinned_schemas")
 def merge(parent: Node, child: Node, path: tuple[str, ...] = ()) -> Node:
     place = path[-2:]
     if place in _UNIONS:
+        for node in (parent, child):
+            # As one item it would deny nothing. Left as it is, validation refuses it.
+            if is_run_together(node.value) and not place[1].startswith("exempt_"):
+                return node
         return child.holding(_union(parent.items(), child.items()))
     if place in _IDENTITIES:
         return child.holding(_by_identity(parent.items(), child.items(), path))

@@ -1,11 +1,14 @@
 """Path patterns, and a trie of them. `*` stays within a segment; `**` is any number of segments, none included."""
 
+import re
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import lru_cache
 from urllib.parse import unquote
 
 from exeat.policy.globs import Glob, GlobIndex
+
+ENCODED_SEPARATOR = re.compile(r"%2f|%5c", re.IGNORECASE)
 
 
 @dataclass(frozen=True, slots=True)
@@ -32,7 +35,7 @@ def parse_path_pattern(text: str) -> PathPattern:
     if "{" in text:
         raise ValueError("write * for a segment that varies, or %7B for a real brace")
     segments = [segment for segment in text.split("/") if segment]
-    if any(unquote(segment) in (".", "..") for segment in segments):
+    if any(unquote(segment) in (".", "..") for segment in ENCODED_SEPARATOR.sub("/", text).split("/")):
         raise ValueError("write the path without . and .. segments")
     if any("**" in segment and segment != "**" for segment in segments):
         raise ValueError("** must be a whole segment, as in /a/**; within a segment write *")

@@ -1,6 +1,5 @@
 """Finds the most specific of many (host, methods, path) patterns: by host first, then path, then method."""
 
-import re
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from itertools import groupby
@@ -8,11 +7,10 @@ from operator import attrgetter
 
 from exeat.policy.destination import Destination
 from exeat.policy.hosts import HostIndex, HostPattern, parse_host_pattern
-from exeat.policy.paths import PathIndex, parse_path_pattern
+from exeat.policy.paths import ENCODED_SEPARATOR, PathIndex, parse_path_pattern
 from exeat.policy.readings import Reading
 
 ANY_PATH = "/**"
-_ENCODED_SEPARATOR = re.compile(r"%2f|%5c", re.IGNORECASE)
 
 
 @dataclass(frozen=True, slots=True)
@@ -47,7 +45,7 @@ class _Site[T]:
         index: PathIndex[_Entry[T]] = PathIndex()
         for position, route in routes:
             # Whoever writes /projects/g%2Fp also means that request as read by a server that decodes the slash.
-            for path in {route.path, _ENCODED_SEPARATOR.sub("/", route.path)}:
+            for path in {route.path, ENCODED_SEPARATOR.sub("/", route.path)}:
                 pattern = parse_path_pattern(path)
                 rank = (*pattern.rank, bool(route.methods), -len(route.methods), position)
                 index.add(pattern.casefold() if fold else pattern, _Entry(route, rank, path != route.path))

@@ -31,7 +31,7 @@ _UNCHANGED = "      post_call: {redact_output: false, max_output_size_bytes: nul
 def starter_policy(name: str, presets: Sequence[str], survey: Survey | None = None) -> str:
     survey = survey or Survey()
     return _TEMPLATE.format(
-        name=json.dumps(name),
+        name=json.dumps(name, ensure_ascii=False),
         extends=_list(f"preset:{preset}" for preset in presets),
         tools="\n".join(_package_tools(survey)),
         denied=_list(f"http:{destination.host}" for destination in survey.hosts),

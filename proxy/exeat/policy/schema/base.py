@@ -25,8 +25,13 @@ class Section(Model):
     """A section that is written is on unless this is false."""
 
 
+def is_run_together(value: Any) -> bool:
+    """Whether a single value looks like a list that lacks its brackets or dashes."""
+    return isinstance(value, str) and len(value.replace(",", " ").split()) > 1
+
+
 def _as_list(value: Any) -> Any:
-    if isinstance(value, str) and len(value.replace(",", " ").split()) > 1:
+    if is_run_together(value):
         raise ValueError("expected a list; write [a, b], or one `- item` a line with a space after the dash")
     return () if value is None else value if isinstance(value, list | tuple) else (value,)
 
@@ -55,8 +60,10 @@ def _as_json(value: Any) -> Any:
 def _name(text: str) -> str:
     if text != text.strip() or not text.isprintable():
         raise ValueError("a name cannot hold control characters, or start or end with a space")
-    if "," in text:
-        raise ValueError("a name cannot hold a comma; write a list as [a, b]")
+    if not set(text).isdisjoint(",;\N{FULLWIDTH COMMA}\N{IDEOGRAPHIC COMMA}"):
+        raise ValueError("a name cannot hold a comma or semicolon; write a list as [a, b]")
+    if text.startswith("-"):
+        raise ValueError("a name cannot start with a dash; an item of a list needs a space after the dash")
     if "?" in text:
         raise ValueError("the only wildcard is *")
     if not set(text).isdisjoint("“”‘’"):

@@ -1,7 +1,7 @@
 """A whole policy file."""
 
 from collections.abc import Mapping
-from typing import Annotated, Literal
+from typing import Annotated, ClassVar, Literal
 
 from pydantic import Field
 
@@ -16,6 +16,10 @@ OnViolation = Annotated[Literal["block", "log", "redact", "replace", "halt"], al
 
 class PolicyFile(Model):
     """An Exeat policy."""
+
+    misplaced: ClassVar[Mapping[str, str]] = {
+        "agents": "this is an agents file and not a policy; give it with --agents, or see it with `exeat agent list`"
+    }
 
     name: Text | None = None
     """Goes into every record. The default is the file's name."""
