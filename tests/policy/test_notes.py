@@ -23,6 +23,8 @@ NETWORK = "network: {enabled: true, allowed_domains: [a.test]}\n"
         (NETWORK + "pii: {categories: [email], actions: {iban: block}}", "not listed in categories: iban"),
         (NETWORK + "resources: {max_memory_mb: 5}", "only sandboxed Python tools"),
         (NETWORK + "tools: {t: {clearance: public}}", "no effect without sensitivity_labels"),
+        ("extends: preset:openai\ntools: {openai.*: {approval: required}}", "p:2: approval under openai.* does not"),
+        ("tools: {a.*: {cost_usd: 1}, a.b*: {}, a.c: {cost_usd: 0}}", "does not apply to a.b*; write"),
         ("- {kind: max_turns, params: {limit: 1}}", "Shadow refuses one"),
     ],
 )
@@ -32,3 +34,8 @@ def test_notes(text, note):
 
 def test_a_plain_policy_has_no_notes():
     assert parse_policy(NETWORK + "tools: {t: {match: {host: a.test}}}\npii:").notes == ()
+
+
+def test_a_glob_that_no_entry_silently_outranks_has_no_note():
+    tools = "tools: {a.*: {approval: required, description: d}, a.read: {approval: none}, b.*: {cost_usd: 1}}"
+    assert parse_policy(NETWORK + tools).notes == ()

@@ -4,12 +4,14 @@ from collections.abc import Iterator
 from typing import TYPE_CHECKING
 
 from exeat.policy.destination import Destination
-from exeat.policy.faults import printable
+from exeat.policy.globs import NameSet
 from exeat.policy.hosts import REGION, parse_host_pattern
 from exeat.policy.ltl import Atom, Binary, Formula, Unary
 from exeat.policy.schema.behavior import BehaviorRule, FollowupParams, FormulaParams, MustCall, OrderParams, ToolParams
 from exeat.policy.schema.rules import Rules
+from exeat.policy.summary import some
 from exeat.scan.categories import NER, expand
+from exeat.wording import printable
 
 if TYPE_CHECKING:
     from exeat.policy.model import Policy
@@ -21,7 +23,7 @@ _MAX_OF_A_KIND = 12
 
 
 def notes_on(policy: "Policy") -> Iterator[str]:
-    for kind in (_mode, _network, _tools, _bare_names, _sections, _stricter):
+    for kind in (_mode, _network, _tools, _outranked, _bare_names, _sections, _stricter):
         notes = list(kind(policy))
         for key, text in notes[:_MAX_OF_A_KIND]:
             yield printable(f"{where}: {text}" if (where := policy.source(key)) else text)
@@ -111,8 +113,7 @@ def _tools(policy: "Policy") -> _Notes:
             if (other := first.setdefault(match, name)) != name:
                 yield key, f"the tool {name} has the same match as {other}, and wins because it comes later"
     if unlisted:
-        names = ", ".join(unlisted[:8]) + (f" and {len(unlisted) - 8:,} more" if len(unlisted) > 8 else "")
-        yield "rules.allowed_tools", f"declared, but refused because allowed_tools does not list them: {names}"
+        yield "rules.allowed_tools", f"declared, but refused because allowed_tools does not list them: {some(unlisted)}"
     for name, credential in policy.credentials.items():
         for host in credential.hosts:
             if _unreachable(policy, host):
@@ -122,6 +123,18 @@ def _tools(policy: "Policy") -> _Notes:
                 )
             elif (example := _example(host)) and policy.network.tunnel.match(example):
                 yield f"credentials.{name}", f"the credential {name} cannot be added on {host}, which is tunnelled"
+
+
+def _outranked(policy: "Policy") -> _Notes:
+    """A tool takes the keys of its most specific entry alone, so a glob misses those that a preset declares."""
+    globs = NameSet(name for name in policy.tools if "*" in name)
+    missed: dict[tuple[str, str], list[str]] = {}
+    for name, spec in policy.tools.items():
+        for glob in (globs.patterns[position] for position in globs.matches(name)):
+            for key in sorted(policy.tools[glob].model_fields_set - spec.model_fields_set - {"description"}):
+                missed.setdefault((glob, key), []).append(name)
+    for (glob, key), names in missed.items():
+        yield f"tools.{glob}.{key}", f"{key} under {glob} does not apply to {some(names)}; write it under each name"
 
 
 def _bare_names(policy: "Policy") -> _Notes:
@@ -141,7 +154,7 @@ def _bare_names(policy: "Policy") -> _Notes:
         covered = others | {name.casefold().rpartition(".")[2] for name in names if "." in name}
         bare = [name for name in names if "." not in name and not name.startswith(("*", "http:"))]
         if bare := [name for name in bare if name.casefold() not in covered]:
-            shown = ", ".join(bare[:8]) + (f" and {len(bare) - 8:,} more" if len(bare) > 8 else "")
+            shown = some(bare)
             yield key, f"a bare name here does not cover an MCP tool: {shown}; for one, write {servers[0]}.{bare[0]}"
 
 

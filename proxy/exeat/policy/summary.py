@@ -1,16 +1,19 @@
 """A policy in a few lines, for `exeat check`."""
 
 from collections.abc import Iterable, Iterator
+from typing import TYPE_CHECKING
 
-from exeat.policy.model import Policy
 from exeat.policy.schema.limits import Limit
 from exeat.policy.schema.redaction import Detection
 from exeat.scan.categories import SECRETS
 
+if TYPE_CHECKING:
+    from exeat.policy.model import Policy
+
 _MAX_LISTED = 12
 
 
-def summarise(policy: Policy) -> list[tuple[str, str]]:
+def summarise(policy: "Policy") -> list[tuple[str, str]]:
     """Rows of a heading and its text. What the policy does not use is left out."""
     rules, network = policy.rules, policy.network
     limits, rates = rules.resource_limits, rules.rate_limits
@@ -18,36 +21,37 @@ def summarise(policy: Policy) -> list[tuple[str, str]]:
     sections = ("sensitive_files", "sensitivity_labels", "events", "sandbox")
     rows = {
         "on violation": policy.on_violation,
-        "hosts": (_some(network.allowed.patterns) or "none") if network.deny_all_other else "any public host",
-        "denied hosts": _some(network.denied.patterns),
-        "tunnelled": _some(network.tunnel.patterns),
-        "private ranges": _some(map(str, network.allowed_private)),
-        "declared tools": _some(policy.tools),
-        "allowed tools": "any" if rules.allowed_tools is None else _some(rules.allowed_tools) or "none",
-        "denied tools": _some(rules.denied_tools),
-        "need approval": _some(name for name, spec in policy.tools.items() if spec.approval),
-        "allowed models": "" if rules.allowed_models is None else _some(rules.allowed_models) or "none",
-        "denied models": _some(rules.denied_models),
+        "hosts": (some(network.allowed.patterns) or "none") if network.deny_all_other else "any public host",
+        "denied hosts": some(network.denied.patterns),
+        "tunnelled": some(network.tunnel.patterns),
+        "private ranges": some(map(str, network.allowed_private)),
+        "declared tools": some(policy.tools),
+        "allowed tools": "any" if rules.allowed_tools is None else some(rules.allowed_tools) or "none",
+        "denied tools": some(rules.denied_tools),
+        "need approval": some(name for name, spec in policy.tools.items() if spec.approval),
+        "allowed models": "" if rules.allowed_models is None else some(rules.allowed_models) or "none",
+        "denied models": some(rules.denied_models),
         "personal data": _detection(rules.pii_redaction),
         "secrets": _detection(rules.secret_detection),
-        "content rules": _some(rule.name for rule in rules.content_rules.block_patterns) if rules.content_rules else "",
-        "rates": _some(f"{name}: {text}" for name, limit in named_rates.items() if limit for text in _rate(limit)),
-        "budgets": _some(
+        "content rules": some(rule.name for rule in rules.content_rules.block_patterns) if rules.content_rules else "",
+        "rates": some(f"{name}: {text}" for name, limit in named_rates.items() if limit for text in _rate(limit)),
+        "budgets": some(
             f"{cap.tool or 'all calls'}: {f'${cap.limit:f}' if cap.unit == 'usd' else f'{cap.limit} tokens'} "
             + ("in total" if cap.period == "total" else f"each {cap.period}")
             for cap in policy.budgets
         ),
         "longest call": f"{seconds:g} s" if (seconds := limits.max_call_duration_seconds) else "",
         "largest output": f"{size:,} bytes" if (size := rules.post_call.max_output_size_bytes) else "",
-        "behaviour": _some(rule.id for rule in rules.behavior),
-        "also on": _some(name for name in sections if getattr(rules, name)),
-        "credentials": _some(policy.credentials),
+        "behaviour": some(rule.id for rule in rules.behavior),
+        "also on": some(name for name in sections if getattr(rules, name)),
+        "credentials": some(policy.credentials),
         "digest": policy.digest,
     }
     return [(heading, text) for heading, text in rows.items() if text]
 
 
-def _some(items: Iterable[str]) -> str:
+def some(items: Iterable[str]) -> str:
+    """The first few, and how many more there are."""
     names = list(items)
     more = f" and {len(names) - _MAX_LISTED:,} more" if len(names) > _MAX_LISTED else ""
     return ", ".join(names[:_MAX_LISTED]) + more
@@ -58,7 +62,7 @@ def _detection(section: Detection | None) -> str:
         return "not looked for"
     built_in = ("every built-in kind",) if section.categories == SECRETS else section.categories
     action = f"redact with {section.strategy}" if section.action == "redact" else section.action
-    return f"{_some([*built_in, *(pattern.name for pattern in section.patterns)])} ({action})"
+    return f"{some([*built_in, *(pattern.name for pattern in section.patterns)])} ({action})"
 
 
 def _rate(limit: Limit) -> Iterator[str]:
