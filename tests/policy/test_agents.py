@@ -105,3 +105,10 @@ def test_edits_at_once_lose_none_and_go_through_a_link(file, tmp_path):
     with ThreadPoolExecutor(8) as pool:
         list(pool.map(lambda number: add_agent(file, f"a{number}", spec), range(16)))
     assert file.is_symlink() and len(load_agents(file)) == 16
+
+
+@pytest.mark.parametrize("text", ["", "# Who may connect.\n"])
+def test_an_empty_file_takes_its_first_agent(file, text):
+    file.write_text(text)
+    assert add_agent(file, "new", NEW)
+    assert list(load_agents(file)) == ["new"] and file.read_text().startswith(text + "agents:")

@@ -10,9 +10,10 @@ from pathlib import Path
 
 from exeat.errors import PolicyError, SetupError
 from exeat.policy.agents import AgentSpec, name_fault, read_agents
-from exeat.policy.faults import printable, suggest
+from exeat.policy.faults import suggest
 from exeat.policy.yaml_reader import Node, parse_yaml, read_yaml
 from exeat.state import replace_file
+from exeat.wording import printable
 
 type _Agents = Mapping[str, AgentSpec]
 
@@ -28,7 +29,8 @@ def add_agent(path: Path, name: str, spec: AgentSpec) -> bool:
             _save(path, _afresh({name: spec}))
             return True
         root = read_yaml(path)
-        if name in (agents := read_agents(root)):
+        agents = {} if root.value is None else read_agents(root)
+        if name in agents:
             raise SetupError(f"{path} already has {name}; to give it a new token, revoke it first")
         return _rewrite(path, agents | {name: spec}, lambda lines: _with(lines, root, name, spec))
 
@@ -59,7 +61,7 @@ def _rewrite(path: Path, wanted: _Agents, edit: Callable[[list[str]], list[str]]
     text = path.read_bytes().decode(errors="surrogateescape")
     newline = "\r\n" if "\r\n" in text else "\n"
     try:
-        lines = edit(text.replace("\r\n", "\n").removesuffix("\n").split("\n"))
+        lines = edit(text.replace("\r\n", "\n").removesuffix("\n").split("\n") if text else [])
         edited = "".join(line + newline for line in lines).encode(errors="surrogateescape")
         kept = read_agents(parse_yaml(edited, str(path))) == wanted
     except (PolicyError, IndexError):  # One line of flow style, anchors, or an encoding other than UTF-8.
@@ -94,7 +96,8 @@ def _indent(line: str) -> str:
 
 
 def _with(lines: list[str], root: Node, name: str, spec: AgentSpec) -> list[str]:
-    section = root.value["agents"]
+    if (section := root.get("agents")) is None:
+        return [*lines, "agents:", *_entry(name, spec, _STEP)]
     if section.value:
         return lines + _entry(name, spec, _indent(lines[next(iter(section.value.values())).line - 1]))
     lines[section.line - 1] = lines[section.line - 1].replace(" {}", "", 1)
