@@ -5,6 +5,7 @@ import hmac
 import os
 import secrets
 import tempfile
+from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
@@ -22,9 +23,11 @@ class StateDir:
     def locate(cls, given: Path | str | None = None) -> "StateDir":
         """The default is outside the working directory, where an agent would find the keys in its own project."""
         chosen = given or os.environ.get("EXEAT_STATE")
-        if not chosen:
-            chosen = Path(os.environ.get("XDG_STATE_HOME") or Path.home() / ".local/state") / "exeat"
-        return cls(Path(chosen).expanduser().absolute())
+        path = Path(chosen) if chosen else Path(os.environ.get("XDG_STATE_HOME") or "~/.local/state") / "exeat"
+        try:
+            return cls(path.expanduser().absolute())
+        except RuntimeError:
+            raise SetupError(f"the home folder in {path} is unknown; choose a state folder with --state") from None
 
     def create(self) -> "StateDir":
         try:
@@ -71,26 +74,27 @@ class StateDir:
 
 def write_once(path: Path, data: bytes, mode: int = 0o600) -> None:
     """Create a file whole or not at all. Of several processes that race, the first wins."""
-    draft = _draft(path, data, mode)
-    try:
-        with contextlib.suppress(FileExistsError):
-            os.link(draft, path)
-    finally:
-        draft.unlink()
+    with _draft(path, data, mode) as draft, contextlib.suppress(FileExistsError):
+        os.link(draft, path)
 
 
 def replace_file(path: Path, data: bytes, mode: int = 0o600) -> None:
     """Replace a file so that readers see the old content or the new, never a part."""
-    _draft(path, data, mode).replace(path)
+    with _draft(path, data, mode) as draft:
+        draft.replace(path)
 
 
-def _draft(path: Path, data: bytes, mode: int) -> Path:
+@contextlib.contextmanager
+def _draft(path: Path, data: bytes, mode: int) -> Iterator[Path]:
     path.parent.mkdir(parents=True, exist_ok=True)
     descriptor, name = tempfile.mkstemp(dir=path.parent, prefix=f".{path.name}.")
-    with os.fdopen(descriptor, "wb") as file:
-        file.write(data)
-        file.flush()
-        os.fsync(descriptor)
     draft = Path(name)
-    draft.chmod(mode)
-    return draft
+    try:
+        with os.fdopen(descriptor, "wb") as file:
+            file.write(data)
+            file.flush()
+            os.fsync(descriptor)
+        draft.chmod(mode)
+        yield draft
+    finally:
+        draft.unlink(missing_ok=True)
