@@ -122,3 +122,21 @@ def test_other_commands_leave_the_operators_ca_published(state, make):
     assert certs.ensure_trust(state) == [("operator", authority.certificate)]
     with pytest.raises(SetupError, match="operator's CA"):
         certs.rotate(state, datetime.now(UTC))
+
+
+def test_files_saved_as_utf_16_are_read(state, make):
+    cert, key = make("root")
+    text = cert.read_text()
+    for file in (cert, key):
+        file.write_text(file.read_text(), encoding="utf-16")
+    assert handshake(certs.open_authority(state, cert, key).leaf("a.test"), "a.test", text)
+
+
+def test_a_ca_from_another_state_folder_stays_published_until_exeats_own_is_used(state, tmp_path):
+    other = StateDir(tmp_path / "other")
+    certs.open_authority(other)
+    authority = certs.open_authority(state, other.keys / "ca.key")
+    assert certs.ensure_trust(state) == [("operator", authority.certificate)]
+    assert handshake(authority.leaf("a.test"), "a.test", (state.certs / "ca.pem").read_text())
+    own = certs.open_authority(state)
+    assert certs.ensure_trust(state) == [("current", own.certificate)]

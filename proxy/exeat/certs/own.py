@@ -40,6 +40,11 @@ def key_file(state: StateDir) -> Path:
     return state.keys / "ca.key"
 
 
+def operator_mark(state: StateDir) -> Path:
+    """Exists while an operator's CA is published. Its name does not tell, if another Exeat made it."""
+    return state.keys / "ca.operator"
+
+
 def load(state: StateDir, now: datetime) -> Issuer:
     with trust.locked(state):
         current = _current(state, now)
@@ -118,9 +123,10 @@ def _current(state: StateDir, now: datetime) -> _Generation:
 
 def _operators_is_published(state: StateDir) -> bool:
     try:
-        return not _is_exeats(pem.read_certificates(state.certs / trust.CA_FILE)[0])
+        published = pem.read_certificates(state.certs / trust.CA_FILE)[0]
     except SetupError:
         return False
+    return operator_mark(state).exists() or not _is_exeats(published)
 
 
 def _is_exeats(certificate: x509.Certificate) -> bool:
@@ -133,6 +139,7 @@ def _publish(state: StateDir, current: _Generation, now: datetime) -> list[tuple
         anchors.append(("staged", staged.certificate))
     anchors += [("retired", certificate) for certificate in current.retired]
     trust.publish(state, [certificate for _, certificate in anchors], current.installation)
+    operator_mark(state).unlink(missing_ok=True)
     return anchors
 
 

@@ -9,6 +9,7 @@ from cryptography.hazmat.primitives.asymmetric import ec, rsa
 
 from exeat.certs.issuing import SigningKey
 from exeat.errors import SetupError
+from exeat.formats.charsets import marked_encoding
 
 _MIN_RSA_BITS = 2048
 
@@ -46,6 +47,7 @@ def encode_key(key: SigningKey) -> bytes:
 
 def _read(path: Path) -> bytes:
     try:
-        return path.read_bytes()
+        data = path.read_bytes()
     except OSError as error:
         raise SetupError(f"cannot read {path}: {error.strerror}") from error
+    return data.decode(marked_encoding(data) or "utf-8", "replace").encode()

@@ -7,7 +7,7 @@ from cryptography import x509
 from cryptography.exceptions import InvalidSignature, UnsupportedAlgorithm
 from cryptography.x509.oid import ExtendedKeyUsageOID
 
-from exeat.certs import pem, trust
+from exeat.certs import own, pem, trust
 from exeat.certs.issuing import Issuer, extension
 from exeat.errors import SetupError
 from exeat.state import StateDir
@@ -30,6 +30,7 @@ def load(state: StateDir, cert_file: Path, key_file: Path, now: datetime) -> Iss
     if key_file.stat().st_mode & 0o007:
         notes.append(f"{key_file} is open to every user of this machine; `chmod 600` it")
     with trust.locked(state):
+        own.operator_mark(state).touch()
         trust.publish(state, path[-1:])
     return Issuer(signing, key, tuple(path[:-1]), tuple(notes))
 

@@ -10,9 +10,7 @@ from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 from pathlib import Path
 from typing import Any
 
-from cryptography.hazmat.primitives import serialization
-
-from exeat.certs import CA_FILE, Authority, open_authority
+from exeat.certs import CA_FILE, Authority, open_authority, pem
 from exeat.state import StateDir
 
 HOSTS = ("api.openai.com", "crm.example.com", "search.example.com", "maps.example.com")
@@ -46,9 +44,8 @@ def _chat(request: Any) -> Any:
 
 
 def _context(authority: Authority, host: str, folder: Path) -> ssl.SSLContext:
-    leaf, path, pem = authority.leaf(host), folder / f"{host}.pem", serialization.Encoding.PEM
-    key = leaf.key.private_bytes(pem, serialization.PrivateFormat.PKCS8, serialization.NoEncryption())
-    path.write_bytes(leaf.certificate.public_bytes(pem) + key)
+    leaf, path = authority.leaf(host), folder / f"{host}.pem"
+    path.write_bytes(pem.encode(leaf.certificate) + pem.encode_key(leaf.key))
     context = ssl.SSLContext(ssl.PROTOCOL_TLS_SERVER)
     context.load_cert_chain(path)
     return context

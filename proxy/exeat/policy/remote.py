@@ -13,6 +13,7 @@ from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PublicKey
 from cryptography.hazmat.primitives.serialization import load_pem_public_key
 
 from exeat.errors import PolicyServerError, SetupError
+from exeat.formats.charsets import marked_encoding
 from exeat.policy.destination import Destination
 from exeat.policy.loader import parse_policy
 from exeat.policy.model import Policy, Tool
@@ -63,8 +64,10 @@ class Signed:
 
 
 def load_key(path: Path) -> Ed25519PublicKey:
+    data = path.read_bytes()
+    text = data.decode(marked_encoding(data) or "utf-8", "replace")
     with contextlib.suppress(ValueError, UnsupportedAlgorithm):
-        if isinstance(key := load_pem_public_key(path.read_bytes()), Ed25519PublicKey):
+        if isinstance(key := load_pem_public_key(text.encode()), Ed25519PublicKey):
             return key
     raise SetupError(f"{path} should hold an Ed25519 public key in PEM, as `openssl pkey -pubout` writes it")
 
