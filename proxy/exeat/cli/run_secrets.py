@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Self
 
 from exeat.cli.proxy_options import ProxyOptions
+from exeat.state import StateDir
 
 if TYPE_CHECKING:
     from exeat.engine.roster import Roster
@@ -44,6 +45,7 @@ class Secrets:
         hidden = (
             *(options.ca_key or options.ca_cert, options.signing_key, options.checkpoints, options.mirror),
             *(options.policy_token_file, options.webhook_secret_file, *witnesses, *key_files(policies)),
+            options.playback and StateDir.locate(options.playback).path,
         )
         read_only = (
             *(options.agents, options.hosts_file, *(options.upstream_ca or ()), *(options.policy_key or ())),
