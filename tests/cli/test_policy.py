@@ -1,4 +1,5 @@
 import base64
+import hmac
 import json
 import os
 import shutil
@@ -8,6 +9,8 @@ from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 from pathlib import Path
 
 import pytest
+from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PrivateKey
+from cryptography.hazmat.primitives.serialization import Encoding, PublicFormat
 
 from exeat.policy import Destination, load_policy
 
@@ -76,6 +79,26 @@ def serve():
     for server in servers:
         server.shutdown()
         server.server_close()
+
+
+def test_check_fetches_a_url_verifies_it_and_keeps_no_copy(exeat, serve, tmp_path):
+    text, key = "name: remote\n", Ed25519PrivateKey.generate()
+    signature = base64.b64encode(key.sign(text.encode())).decode()
+    server = serve(
+        {
+            "/p?sig=hidden": (200, {"X-Policy-Signature": hmac.digest(b"token", text.encode(), "sha256").hex()}, text),
+            "/forged": (200, {}, f"# signature: ed25519={signature}\n{text}network: false\n"),
+        }
+    )
+    url = f"http://{server.address}"
+    done = exeat("check", f"{url}/p?sig=hidden", env=os.environ | {"EXEAT_POLICY_TOKEN": "token"})
+    assert done.stdout.startswith(f"{url}/p is valid: remote") and "hidden" not in done.stdout
+    assert server.seen == ["Bearer token"] and list(tmp_path.iterdir()) == []
+
+    public = key.public_key().public_bytes(Encoding.PEM, PublicFormat.SubjectPublicKeyInfo).decode()
+    (tmp_path / "key.pub").write_text(public, encoding="utf-16")
+    forged = exeat("check", f"{url}/forged", "--policy-key", "key.pub")
+    assert (forged.returncode, "no Ed25519 signature" in forged.stderr) == (2, True)
 
 
 def environment(tmp_path, *programs, **settings):

@@ -12,6 +12,7 @@ import typer
 from exeat.cli.audit_options import emit
 from exeat.cli.options import JsonOption
 from exeat.errors import SetupError
+from exeat.wording import printable
 
 _DEFAULT_FILE = Path("agents.yaml")
 
@@ -60,7 +61,6 @@ def add(
 def list_agents(agents: AgentsOption = _DEFAULT_FILE, as_json: JsonOption = False) -> None:
     """List the agents, how each is recognised, and its policy."""
     from exeat.policy.agents import read_agents
-    from exeat.policy.faults import printable
     from exeat.policy.yaml_reader import read_yaml
 
     found = read_agents(read_yaml(agents))

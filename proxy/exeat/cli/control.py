@@ -14,6 +14,7 @@ from exeat import clock
 from exeat.cli.options import JsonOption, StateOption, StoreOption
 from exeat.errors import SetupError
 from exeat.state import StateDir
+from exeat.wording import counted, printable
 
 if TYPE_CHECKING:
     from exeat.store import Store
@@ -56,7 +57,7 @@ def status(
         standings = [each for each in standings if each.agent == agent]
         halts = [each for each in halts if each.covers(agent)]
         if not standings:
-            raise SetupError(_inert(f"the store knows no agent named {agent}; it knows: {known}"))
+            raise SetupError(printable(f"the store knows no agent named {agent}; it knows: {known}"))
     if as_json:
         _print_json({"agents": [each.to_json() for each in standings], "halts": [each.to_json() for each in halts]})
         return
@@ -173,7 +174,7 @@ def _choose(store: "Store", prefix: str) -> "Approval":
         raise SetupError("the id is empty; `exeat approvals` lists the calls that wait")
     matches = [approval for approval in _pending(store) if approval.id.startswith(prefix)]
     if len(matches) > 1:
-        raise SetupError(_inert(f"{prefix} could be any of {', '.join(each.id for each in matches[:5])}; give more"))
+        raise SetupError(printable(f"{prefix} could be any of {', '.join(each.id for each in matches[:5])}; give more"))
     if not matches:
         _warn(f"no call with id {prefix} is waiting; it may have been answered, or timed out")
         raise typer.Exit(1)
@@ -202,7 +203,7 @@ def _describe_standing(standing: "Standing") -> Iterator[str]:
 
     yield f"{standing.agent}{' (halted)' if standing.halted else ''}"
     yield f"  spent {both(standing.spent['day'])} today (UTC), {both(standing.spent['total'])} in total"
-    yield f"  held {both(standing.held)} by {standing.in_flight} call{'s' * (standing.in_flight != 1)} in flight"
+    yield f"  held {both(standing.held)} by {counted(standing.in_flight, 'call')} in flight"
     if not standing.budgets:
         yield "  no budget is set"
         return
@@ -242,19 +243,13 @@ def _operator() -> str:
         return f"uid {os.getuid()}"
 
 
-def _inert(line: str) -> str:
-    from exeat.audit.display import printable  # Every command imports this module at start-up.
-
-    return printable(line)
-
-
 def _say(*lines: str) -> None:
     encoding = sys.stdout.encoding
-    print("\n".join(map(_inert, lines)).encode(encoding, "backslashreplace").decode(encoding))
+    print("\n".join(map(printable, lines)).encode(encoding, "backslashreplace").decode(encoding))
 
 
 def _warn(message: str) -> None:
-    print(f"exeat: {_inert(message)}", file=sys.stderr)
+    print(f"exeat: {printable(message)}", file=sys.stderr)
 
 
 def _print_json(value: Any) -> None:

@@ -7,9 +7,10 @@ from typing import Annotated
 
 import typer
 
-from exeat.cli.options import JsonOption, StateOption
+from exeat.cli.options import JsonOption, StateOption, host_and_port
 from exeat.errors import SetupError
 from exeat.state import StateDir
+from exeat.wording import printable
 
 _MAX_TIMEOUT = 600
 
@@ -31,7 +32,6 @@ def doctor(
     state: StateOption = None,
 ) -> None:
     """Check this environment's variables, the way to the proxy and trust in its CA. Exits 1 if a check fails."""
-    from exeat.audit.display import printable
     from exeat.launch.doctor import Status, diagnose
 
     if not 0 < timeout <= _MAX_TIMEOUT:
@@ -49,8 +49,7 @@ def doctor(
 
 
 def _address(given: str) -> tuple[str, int]:
-    host, _, port = given.rpartition(":")
-    host = host.strip("[]")
-    if not host or "/" in host or not (port.isascii() and port.isdigit() and len(port) <= 5 and 0 < int(port) < 65536):
-        raise SetupError("--direct needs HOST:PORT, with a port from 1 to 65535")
-    return host, int(port)
+    host, port = host_and_port(given, "--direct")
+    if not (host := host.strip("[]")) or "/" in host:
+        raise SetupError("--direct needs HOST:PORT, not a URL or a port alone")
+    return host, port

@@ -7,7 +7,7 @@ from typing import Annotated
 
 import typer
 
-from exeat.cli.options import JsonOption, StateOption
+from exeat.cli.options import JsonOption, StateOption, host_and_port
 from exeat.errors import SetupError
 from exeat.state import StateDir
 
@@ -60,7 +60,5 @@ def env(
 
 
 def _url(listen: str) -> str:
-    host, _, port = listen.rpartition(":")
-    if not (port.isascii() and port.isdigit() and len(port) <= 5 and 0 < int(port) < 65536):
-        raise SetupError("--listen needs HOST:PORT, with a port from 1 to 65535")
+    host, port = host_and_port(listen, "--listen")
     return f"http://{_DIALLED.get(host, host)}:{port}"

@@ -12,6 +12,8 @@ from exeat.cli.audit_options import emit
 from exeat.cli.options import JsonOption, PolicyOption, StateOption
 from exeat.cli.proxy_options import PluginOption
 from exeat.errors import SetupError
+from exeat.state import StateDir
+from exeat.wording import printable
 
 if TYPE_CHECKING:
     from exeat.audit.record import Record
@@ -42,12 +44,10 @@ def explain(
     as_json: JsonOption = False,
 ) -> None:
     """Show each stage's verdict on a call, and the policy line behind it. Sends nothing. Exits 1 on a refusal."""
-    from exeat.audit.display import printable
     from exeat.engine.explain import explain as dry_run
     from exeat.engine.explain import needs_body
     from exeat.engine.plugins.loading import load_plugins
     from exeat.policy import find_policy
-    from exeat.state import StateDir
     from exeat.telemetry import logs
 
     logs.configure(sys.stderr)

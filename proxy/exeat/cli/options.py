@@ -5,6 +5,8 @@ from typing import Annotated
 
 import typer
 
+from exeat.errors import SetupError
+
 StateOption = Annotated[
     Path | None,
     typer.Option(
@@ -26,3 +28,10 @@ PolicyOption = Annotated[
     typer.Option("--policy", metavar="FILE", help="The policy.", show_default="./exeat.yaml, else the built-in one"),
 ]
 JsonOption = Annotated[bool, typer.Option("--json", help="Print JSON.")]
+
+
+def host_and_port(given: str, flag: str) -> tuple[str, int]:
+    host, _, port = given.rpartition(":")
+    if not (port.isascii() and port.isdigit() and len(port) <= 5 and 0 < int(port) < 65536):
+        raise SetupError(f"{flag} needs HOST:PORT, with a port from 1 to 65535")
+    return host, int(port)

@@ -6,8 +6,17 @@ from typing import Annotated
 
 import typer
 
+from exeat.cli.proxy_options import (
+    ParentProxyOption,
+    PolicyKeyOption,
+    PolicyTokenOption,
+    ProxyOptions,
+    UpstreamCaOption,
+)
+from exeat.cli.proxy_setup import fetch_policy
 from exeat.errors import SetupError
 from exeat.state import replace_file
+from exeat.wording import printable
 
 
 def register(app: typer.Typer) -> None:
@@ -32,7 +41,6 @@ def init(
 ) -> None:
     """Write a policy to start from."""
     from exeat.policy import parse_policy, preset_names, suggest
-    from exeat.policy.faults import printable
     from exeat.policy.loader import MODEL_PRESETS
     from exeat.policy.package_indexes import survey_indexes
     from exeat.policy.starter import starter_policy
@@ -70,19 +78,35 @@ def init(
 
 
 def check(
-    file: Annotated[Path | None, typer.Argument(help="The policy.", show_default="exeat.yaml")] = None,
-    named: Annotated[Path | None, typer.Option("--policy", metavar="FILE", help="The same, as an option.")] = None,
+    file: Annotated[str | None, typer.Argument(help="The policy's file or URL.", show_default="exeat.yaml")] = None,
+    named: Annotated[str | None, typer.Option("--policy", metavar="FILE|URL", help="The same, as an option.")] = None,
+    policy_key: PolicyKeyOption = None,
+    policy_token_file: PolicyTokenOption = None,
+    upstream_ca: UpstreamCaOption = None,
+    parent_proxy: ParentProxyOption = None,
 ) -> None:
     """Validate a policy, and say what it does."""
     from exeat.policy import load_policy
-    from exeat.policy.faults import printable
+    from exeat.policy.agents import is_url
     from exeat.policy.summary import summarise
 
-    if file and named and file != named:
+    given = {str(location) for location in (file, named) if location is not None}
+    if len(set(map(Path, given))) > 1:
         raise SetupError("name one policy, as FILE or with --policy")
-    file = file or named or Path("exeat.yaml")
-    policy = load_policy(file)
-    print(printable(f"{file} is valid: {policy.name}, version {policy.version}"))
+    location = given.pop() if given else "exeat.yaml"
+    if is_url(location):
+        options = ProxyOptions(
+            policy_key=policy_key,
+            policy_token_file=policy_token_file,
+            upstream_ca=upstream_ca,
+            parent_proxy=parent_proxy,
+        )
+        policy, location = fetch_policy(location, options)
+    elif policy_key:
+        raise SetupError("--policy-key goes with a URL; a local file's signature is not checked")
+    else:
+        policy = load_policy(location)
+    print(printable(f"{location} is valid: {policy.name}, version {policy.version}"))
     for heading, text in summarise(policy):
         print(f"  {heading:<15} {printable(text)}")
     for note in policy.notes:

@@ -37,6 +37,19 @@ _trail = functools.partial(_option, "Trail")
 _remote = functools.partial(_option, "Remote policies")
 _watch = functools.partial(_option, "Webhooks and traces")
 
+UpstreamCaOption = Annotated[
+    list[Path] | None, _network("--upstream-ca", "FILE", "Also trust this CA for servers. Repeatable.")
+]
+ParentProxyOption = Annotated[
+    str | None, _network("--parent-proxy", "URL", "Send everything through this proxy.", envvar="EXEAT_PARENT_PROXY")
+]
+PolicyKeyOption = Annotated[
+    list[Path] | None, _remote("--policy-key", "FILE", "Require this Ed25519 key's signature. Repeatable.")
+]
+PolicyTokenOption = Annotated[
+    Path | None, _remote("--policy-token-file", "FILE", "The bearer token.", show_default="EXEAT_POLICY_TOKEN")
+]
+
 
 @dataclass(frozen=True, kw_only=True)
 class ProxyOptions:
@@ -72,30 +85,21 @@ class ProxyOptions:
     allow_anonymous: Annotated[
         bool, _network("--allow-anonymous", None, "Listen beyond loopback although agents have no identities.")
     ] = False
-    upstream_ca: Annotated[
-        list[Path] | None, _network("--upstream-ca", "FILE", "Also trust this CA for servers. Repeatable.")
-    ] = None
+    upstream_ca: UpstreamCaOption = None
     connect_to: Annotated[
         list[str] | None, _network("--connect-to", "HOST:PORT:ADDR:PORT", "Dial ADDR:PORT for HOST:PORT. Repeatable.")
     ] = None
     hosts_file: Annotated[
         Path | None, _network("--hosts-file", "FILE", "Resolve names from this file alone, and never ask DNS.")
     ] = None
-    parent_proxy: Annotated[
-        str | None,
-        _network("--parent-proxy", "URL", "Send everything through this proxy.", envvar="EXEAT_PARENT_PROXY"),
-    ] = None
+    parent_proxy: ParentProxyOption = None
     ca_cert: Annotated[Path | None, _network("--ca-cert", "FILE", "Sign with your own CA instead of Exeat's.")] = None
     ca_key: Annotated[Path | None, _network("--ca-key", "FILE", "Its key, if that is not in the same file.")] = None
     drain: Annotated[
         float, _network("--drain", "SECONDS", "How long calls in flight may take after SIGTERM.", min=0)
     ] = 30
-    policy_key: Annotated[
-        list[Path] | None, _remote("--policy-key", "FILE", "Require this Ed25519 key's signature. Repeatable.")
-    ] = None
-    policy_token_file: Annotated[
-        Path | None, _remote("--policy-token-file", "FILE", "The bearer token.", show_default="EXEAT_POLICY_TOKEN")
-    ] = None
+    policy_key: PolicyKeyOption = None
+    policy_token_file: PolicyTokenOption = None
     policy_ttl: Annotated[
         float, _remote("--policy-ttl", "SECONDS", "How long a copy serves without its server.", min=1)
     ] = 300

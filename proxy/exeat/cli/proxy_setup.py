@@ -3,6 +3,7 @@
 import math
 import os
 import socket
+import tempfile
 from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING
@@ -16,6 +17,7 @@ if TYPE_CHECKING:
     from exeat.addons.settings import Settings
     from exeat.engine.roster import Roster
     from exeat.fleet.sources import RemoteOptions
+    from exeat.policy import Policy
 
 POLICY_TOKEN, WEBHOOK_SECRET = "EXEAT_POLICY_TOKEN", "EXEAT_WEBHOOK_SECRET"
 
@@ -78,6 +80,15 @@ def roster_of(options: ProxyOptions, *, follow: bool, only: str | None = None) -
     location = f"./{DEFAULT_FILE}" if options.policy is None else options.policy
     roster = LiveRoster.of_policy(location, remote=_remote(options), follow=follow)
     return roster, f"Using the policy in {location if options.policy is None else roster.source(location).name}."
+
+
+def fetch_policy(url: str, options: ProxyOptions) -> tuple["Policy", str]:
+    """What the server has now, and its address without the query. No proxy's cached copy is read or changed."""
+    from exeat.fleet.sources import RemoteSource
+
+    with tempfile.TemporaryDirectory() as folder:
+        source = RemoteSource(url, _remote(replace(options, state=Path(folder))))
+        return source.load().policy, source.name
 
 
 def bind_proxy(options: ProxyOptions, default: str, *, identified: bool) -> socket.socket:

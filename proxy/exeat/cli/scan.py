@@ -9,6 +9,7 @@ import typer
 
 from exeat.cli.options import JsonOption, PolicyOption, StateOption
 from exeat.errors import SetupError
+from exeat.state import StateDir
 
 if TYPE_CHECKING:
     from exeat.engine.inspection import Inspection
@@ -82,8 +83,6 @@ def _decode(data: bytes, encoding: str | None, name: str) -> "Decoded":
 
 def _key(rules: "Rules", state: Path | None) -> bytes:
     """Only hashes and pseudonyms need the state folder. They are the default agent's."""
-    from exeat.state import StateDir
-
     sections = [section for section in (rules.pii_redaction, rules.secret_detection) if section is not None]
     strategies = {
         section.strategy_for(name)
