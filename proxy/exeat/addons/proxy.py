@@ -87,7 +87,7 @@ class Proxy:
             client = Client(settings.upstream_cas, settings.parent_proxy)
             self._monitor = Monitor(engine, client, settings.webhooks, settings.otlp, settings.tally)
             undo.callback(self._monitor.close)
-            self.upkeep = Upkeep(engine, Custodian(store, state, settings.custody, self._monitor.audit_error))
+            self.upkeep = Upkeep(engine, Custodian(store, state, settings.custody, self._monitor.audit_error, client))
             self._key_fault: str | None = None
             self._check_key()
             undo.pop_all()

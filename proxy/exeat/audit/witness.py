@@ -5,7 +5,6 @@ import json
 import os
 import pkgutil
 import threading
-import urllib.request
 from collections import deque
 from collections.abc import Callable
 from functools import partial
@@ -19,17 +18,17 @@ from exeat.audit.chain import hash_text
 from exeat.audit.checkpoint import Checkpoint, parse_notes
 from exeat.audit.files import read_lines, read_text
 from exeat.errors import AuditError, PluginLoadError, SetupError
+from exeat.own_requests import Client, Unanswered, check_url
 
 type Statement = dict[str, Any]
 """`event` (always "checkpoint"), `origin`, `size`, `root` and the signed `note`."""
 type Witness = Callable[[Statement], object]
 
 _BACKLOG = 1000
-_TIMEOUT_SECONDS = 10
 _RETRY_SECONDS = (0.25, 60.0)
 
 
-def witness_for(given: str | Witness) -> tuple[str, Witness]:
+def witness_for(given: str | Witness, client: Client | None = None) -> tuple[str, Witness]:
     """A name that is safe to log, and the witness: `log`, `file:PATH`, a URL, `callback:MODULE:NAME` or a callable."""
     if not isinstance(given, str):
         return "callback", given
@@ -46,11 +45,11 @@ def witness_for(given: str | Witness) -> tuple[str, Witness]:
         if not callable(callback):
             raise PluginLoadError(f"cannot load the witness {given}: it is not a function")
         return given, callback
-    with contextlib.suppress(ValueError):
-        url = urlsplit(given)
-        if url.scheme in {"http", "https"} and url.hostname and "@" not in url.netloc:
-            return f"{url.scheme}://{url.hostname}:{url.port or ''}".rstrip(":"), partial(_post, given)
-    raise SetupError("a witness is log, file:PATH, callback:MODULE:NAME, or an http(s) URL with no user name in it")
+    if kind.lower() not in ("http", "https"):
+        raise SetupError("a witness is log, file:PATH, callback:MODULE:NAME, or an http(s) URL")
+    check_url(given, "a witness")
+    url = urlsplit(given)
+    return f"{url.scheme}://{url.netloc}", partial(_post, client or Client(), given)
 
 
 class Courier:
@@ -93,8 +92,9 @@ class Courier:
             try:
                 self._witness(dict(statement))
             except Exception as error:
-                # The error's text could quote a URL that holds a token.
-                structlog.get_logger().warning("witness_failed", witness=self._name, error=type(error).__name__)
+                # Any other error's text could quote a URL that holds a token.
+                cause = str(error) if isinstance(error, Unanswered) else type(error).__name__
+                structlog.get_logger().warning("witness_failed", witness=self._name, error=cause)
                 if last_try:
                     return
                 with self._changed:
@@ -111,7 +111,7 @@ def read_witness(path: Path) -> list[Checkpoint]:
     """From statements in JSON Lines, such as a witness file or a JSON log among other lines, or from signed notes."""
     seen = set()
     for line in read_lines(path):
-        with contextlib.suppress(ValueError, TypeError, KeyError, AttributeError, RecursionError):
+        with contextlib.suppress(ValueError, TypeError, KeyError, AttributeError, OverflowError, RecursionError):
             statement = json.loads(line)
             if statement["event"] == "checkpoint":
                 root = bytes.fromhex(statement["root"].removeprefix("sha256:"))
@@ -135,13 +135,7 @@ def _append(path: Path, statement: Statement) -> None:
         os.fsync(file.fileno())
 
 
-class _NoRedirects(urllib.request.HTTPRedirectHandler):
-    """urllib would follow with a GET and no body, and the delivery would seem to have succeeded."""
-
-    def redirect_request(self, *_: Any, **__: Any) -> None:
-        return None
-
-
-def _post(url: str, statement: Statement) -> None:
-    request = urllib.request.Request(url, json.dumps(statement).encode(), {"Content-Type": "application/json"})
-    urllib.request.build_opener(_NoRedirects).open(request, timeout=_TIMEOUT_SECONDS).close()
+def _post(client: Client, url: str, statement: Statement) -> None:
+    status = client.request(url, {"Content-Type": "application/json"}, json.dumps(statement).encode()).status
+    if status // 100 != 2:
+        raise Unanswered(f"it answered {status}")

@@ -20,6 +20,7 @@ from exeat.audit.mirror import Mirror, MirrorOptions
 from exeat.audit.status import Scope, Verification, save_verification
 from exeat.audit.witness import Courier, Witness, witness_for
 from exeat.errors import ExeatError, SetupError
+from exeat.own_requests import Client
 from exeat.state import StateDir
 from exeat.store import Store, trail, trail_retention
 from exeat.store.trail_export import extent_of
@@ -65,13 +66,14 @@ class Custodian:
         state: StateDir,
         options: CustodyOptions | None = None,
         on_error: Callable[[str], None] | None = None,
+        client: Client | None = None,
     ) -> None:
         """Raises `SetupError` for a key, folder or witness that cannot be used. `on_error` hears of each new fault."""
         self._store, self._state, self._on_error = store, state, on_error
         self._options = options = options or CustodyOptions()
         log = CheckpointLog.locate(state, options.checkpoints)
         self.notary = Notary(store, Keyring(state, options.signing_key), log)
-        self._couriers = [Courier(*witness_for(witness)) for witness in options.witnesses]
+        self._couriers = [Courier(*witness_for(witness, client)) for witness in options.witnesses]
         self._mirror = options.mirror and Mirror(options.mirror)
         try:
             with log.lock(_CLOSING_SECONDS):
