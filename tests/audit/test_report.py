@@ -154,3 +154,8 @@ def test_memory_is_flat_and_totals_exact_however_many_names_there_are():
     )
     assert "more than 1,000 hosts" in narrative(report, "CC9.2")
     assert "(others)" in report["cautions"][-1]
+
+
+def test_a_call_that_was_played_back_reached_no_recipient():
+    report = report_of([entry(0, admitted_at=START), entry(1, admitted_at=START, played_back=True)])
+    assert (report["summary"]["calls"], [row["calls"] for row in report["tables"]["recipients"]]) == (2, [1])

@@ -254,3 +254,37 @@ def test_a_terminal_gets_a_progress_bar(store):
                 screen += data
     os.close(ours)
     assert b"Verifying" in screen
+
+
+def test_tampering_shows_in_the_status_although_the_reader_has_gone(store):
+    sql(store, "DELETE FROM trail_records WHERE seq = 2")
+    reading, writing = os.pipe()
+    os.close(reading)
+    with os.fdopen(writing, "wb") as gone:
+        assert subprocess.run([*COMMAND, "verify"], stdout=gone, timeout=120).returncode == 1
+
+
+def test_an_export_keeps_the_link_and_the_privacy_of_the_file_that_it_replaces(store, audit, tmp_path):
+    (private := tmp_path / "private.jsonl").touch(0o600)
+    (link := tmp_path / "latest").symlink_to(private)
+    assert audit("export", "-o", link)[0] == 0
+    assert (link.is_symlink(), private.stat().st_mode & 0o777, len(private.read_text().splitlines())) == (
+        True,
+        0o600,
+        6,
+    )
+
+
+def test_an_export_into_a_pipe_leaves_no_file_beside_it(store, audit, tmp_path):
+    os.mkfifo(pipe := tmp_path / "pipe")
+    with os.fdopen(os.open(pipe, os.O_RDONLY | os.O_NONBLOCK), "rb") as reader:
+        assert audit("export", "-o", pipe)[0] == 0
+        assert reader.read().count(b"\n") == 6
+    assert not (tmp_path / "pipe.checkpoint").exists()
+
+
+@pytest.mark.parametrize("command", ["export", "tail"])
+def test_a_misspelt_reason_is_an_error_and_not_an_empty_answer(store, audit, command):
+    status, output, error = audit(command, "--reason", "tool-denied")
+    assert (status, output, "did you mean 'tool_denied'" in error) == (2, "", True)
+    assert len(audit(command, "--reason", "tool_denied")[1].splitlines()) == 2

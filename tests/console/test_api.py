@@ -1,6 +1,7 @@
 import time
 
-from exeat.audit import CallInfo
+from exeat.audit import CallInfo, body_hash
+from exeat.audit.capture import Capture, CapturedMessage, seal
 from exeat.console import traffic
 from exeat.state import StateDir
 from exeat.store import open_store, trail
@@ -125,3 +126,22 @@ async def test_a_store_that_is_gone_is_named_as_the_cause(api, state):
     response = await api.get("/overview")
     assert response.status_code == 503
     assert "cannot use the store" in response.json()["error"]["message"]
+
+
+async def test_tampering_shows_to_a_drafts_replay_and_then_on_the_overview(api, store):
+    fill(store, 5)
+    assert (await api.post("/drafts/replay", json={"text": "name: a"})).json()["calls"] == 5
+    store.transact(lambda tx: tx.execute("DELETE FROM trail_records WHERE seq = 2"))
+    response = await api.post("/drafts/replay", json={"text": "name: a"})
+    assert (response.status_code, "seq 2" in response.text) == (409, True)
+    assert not (await read(api, "/overview"))["verification"]["ok"]
+
+
+async def test_reading_a_body_without_the_master_key_says_so_and_makes_none(api, store, state):
+    made = entry(call=CallInfo(args_hash=body_hash(b"")))
+    sealed = seal(state.key("capture"), made.id, Capture("GET", "https://a.test/", CapturedMessage()))
+    store.transact(lambda tx: trail.append(tx, tx.origin, made, sealed))
+    (state.keys / "master.key").unlink()
+    response = await api.get(f"/calls/{made.id}/bodies")
+    assert "cannot be opened without" in response.json()["error"]["message"]
+    assert not (state.keys / "master.key").exists()

@@ -10,8 +10,8 @@ from urllib.parse import parse_qsl
 
 from exeat import __version__
 from exeat.audit.capture import Capture, CapturedMessage
-from exeat.audit.display import printable
 from exeat.audit.record import Record
+from exeat.wording import printable
 
 CSV_COLUMNS = (
     *("origin", "seq", "id", "timestamp", "agent", "conversation", "outcome"),

@@ -1,6 +1,12 @@
 """Which records a reader wants."""
 
+import re
 from dataclasses import dataclass
+
+from exeat.audit.record import parse_time
+
+_AGO = re.compile(r"([0-9]{1,6})([smhd])")
+_SECONDS = {"s": 1, "m": 60, "h": 3600, "d": 86_400}
 
 
 @dataclass(frozen=True, slots=True, kw_only=True)
@@ -17,3 +23,10 @@ class RecordFilter:
 
 
 EVERYTHING = RecordFilter()
+
+
+def parse_moment(text: str, now: int) -> int:
+    """An ISO 8601 time, or an age such as `90m`. Raises ValueError."""
+    if ago := _AGO.fullmatch(text):
+        return now - int(ago[1]) * _SECONDS[ago[2]] * 1_000_000
+    return parse_time(text)

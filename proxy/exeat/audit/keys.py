@@ -1,4 +1,4 @@
-"""Ed25519 keys as C2SP signed notes use them (c2sp.org/signed-note), and the files that hold them."""
+"""Ed25519 keys as C2SP signed notes use them (c2sp.org/signed-note), and the files that hold the trail's keys."""
 
 import base64
 import contextlib
@@ -13,7 +13,7 @@ from cryptography.hazmat.primitives import serialization
 from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PrivateKey, Ed25519PublicKey
 
 from exeat.audit.files import read_text
-from exeat.errors import SetupError
+from exeat.errors import AuditError, SetupError
 from exeat.state import StateDir, replace_file, write_once
 
 KEY_NAME = "exeat"
@@ -126,6 +126,13 @@ class Keyring:
         replace_file(in_state, text, 0o644)
         with contextlib.suppress(OSError):  # A key that lives apart is often mounted read-only.
             replace_file(beside, text, 0o644)
+
+
+def capture_key(state: StateDir) -> bytes:
+    """For readers, which must not create a master key: it would open nothing, and hide that the real one is gone."""
+    if not (path := state.keys / "master.key").exists():
+        raise AuditError(f"captured bodies cannot be opened without {path}")
+    return state.key("capture")
 
 
 def _pem(key: Ed25519PrivateKey) -> bytes:

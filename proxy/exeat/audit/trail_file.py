@@ -12,12 +12,12 @@ from pathlib import Path
 
 from exeat.audit.chain import Chain, Tampered, checked_leaf, parse_record, to_line
 from exeat.audit.checkpoint import Checkpoint, export_mark, parse_notes, retained_start
-from exeat.audit.display import printable
 from exeat.audit.files import Progress, read_lines
 from exeat.audit.mirror import segments
 from exeat.audit.record import Record
 from exeat.audit.verifier import Evidence, Report, Verifier
 from exeat.errors import AuditError
+from exeat.wording import printable
 
 
 class Unanchored(AuditError):

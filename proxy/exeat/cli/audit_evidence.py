@@ -14,19 +14,17 @@ from exeat.cli.audit_options import (
     KeyOption,
     SigningKeyOption,
     WitnessOption,
-    emit,
     exit_1_if_tampered,
     one_record,
     open_notary,
     open_trail,
-    progress_bar,
     read_witnesses,
-    warn,
 )
 from exeat.cli.options import JsonOption, StateOption, StoreOption
-from exeat.clock import now
+from exeat.cli.output import emit, progress_bar, warn
 from exeat.errors import AuditError, SetupError
 from exeat.state import StateDir
+from exeat.wording import printable
 
 if TYPE_CHECKING:
     from exeat.audit.checkpoint import Checkpoint
@@ -88,11 +86,11 @@ def verify(
                 report = verify_file(file, evidence, open_ended=open_ended, latest=latest, progress=progress)
     except Tampered as fault:
         found = {"ok": False, "message": str(fault)} | vars(fault)
-        emit([json.dumps(found, default=repr) if as_json else f"TAMPERED: {fault}", "\n"])
+        emit([json.dumps(found, default=repr) if as_json else f"TAMPERED: {fault}", "\n"], 1)
         raise typer.Exit(1) from None
     except Unanchored as doubt:
         if as_json:
-            emit([json.dumps({"ok": False, "message": str(doubt)} | dataclasses.asdict(doubt.report)), "\n"])
+            emit([json.dumps({"ok": False, "message": str(doubt)} | dataclasses.asdict(doubt.report)), "\n"], 2)
         raise
     proven = {"ok": True, "records": report.records} | dataclasses.asdict(report)
     emit([json.dumps(proven) if as_json else verdict(report), "\n"])
@@ -139,7 +137,6 @@ def verify_proof(
     signing_key: SigningKeyOption = None,
 ) -> None:
     """Check a proof with nothing but a public key."""
-    from exeat.audit.display import printable
     from exeat.audit.proofs import read_proofs
 
     with exit_1_if_tampered():
@@ -193,17 +190,13 @@ def beside(export: Path) -> Path:
 def verify_and_remember(state: StateDir, check: Callable[["Progress | None"], "Report"]) -> "Report":
     """Run a verification of the whole store, and leave its result for the console."""
     from exeat.audit.chain import Tampered
-    from exeat.audit.display import counted
-    from exeat.audit.status import Verification, save_verification
+    from exeat.audit.status import verify_fully
 
-    try:
-        with progress_bar("Verifying") as progress:
-            report = check(progress)
-    except Tampered as fault:
-        save_verification(state, Verification(now(), "full", False, str(fault)))
-        raise
-    save_verification(state, Verification(now(), "full", True, f"{counted(report.records)} verified"))
-    return report
+    with progress_bar("Verifying") as progress:
+        _, found = verify_fully(state, lambda: check(progress))
+    if isinstance(found, Tampered):
+        raise found
+    return found
 
 
 def _verify_store(state: StateDir, url: str | None, evidence: "Evidence", *, remember: bool) -> "Report":

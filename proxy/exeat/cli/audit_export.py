@@ -18,15 +18,11 @@ from exeat.cli.audit_options import (
     ReasonOption,
     SigningKeyOption,
     ToolOption,
-    emit,
     open_notary,
-    progress_bar,
     read_filter,
-    save,
-    warn,
 )
-from exeat.cli.audit_read import capture_key
 from exeat.cli.options import StateOption, StoreOption
+from exeat.cli.output import emit, progress_bar, save, warn
 from exeat.errors import AuditError, SetupError
 
 if TYPE_CHECKING:
@@ -102,7 +98,7 @@ def export(
                 emit(chunks)
             else:
                 save(output, chunks)
-        if output and ends:
+        if output and ends and output.is_file():
             save(beside(output), (checkpoint.note for checkpoint in ends))
         elif ends and not signed and sys.stderr.isatty() and not sys.stdout.isatty():
             warn("this export verifies against the state; for one that verifies with the key alone, add --signed")
@@ -135,6 +131,7 @@ def _formatted(form: Format, lines: Iterable[str], notary: "Notary") -> Iterator
 
 def _capture_of(record: "Record", notary: "Notary") -> "Capture | None":
     from exeat.audit.capture import open_capture
+    from exeat.audit.keys import capture_key
     from exeat.store import captures
 
     sealed = notary.store.read(lambda tx: captures.get(tx, record["id"]))

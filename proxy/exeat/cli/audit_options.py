@@ -1,23 +1,25 @@
 """What the `audit` commands share. `serve` and `run` also take the options for the key and the checkpoints."""
 
 import contextlib
-import os
-import re
-import sys
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterator
 from enum import StrEnum
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
 import typer
 
+from exeat.cli.output import emit as emit
+from exeat.cli.output import progress_bar as progress_bar
+from exeat.cli.output import save as save
+from exeat.cli.output import warn as warn
 from exeat.clock import now
 from exeat.errors import AuditError, SetupError
 from exeat.state import StateDir
+from exeat.violation import Reason
+from exeat.wording import printable
 
 if TYPE_CHECKING:
     from exeat.audit.checkpoint import Checkpoint
-    from exeat.audit.files import Progress
     from exeat.audit.filters import RecordFilter
     from exeat.audit.record import Record
     from exeat.audit.verifier import Evidence
@@ -69,19 +71,14 @@ DecisionOption = Annotated[Decision | None, typer.Option("--decision", help="Onl
 ReasonOption = Annotated[str | None, typer.Option("--reason", metavar="REASON", help="Only this kind of violation.")]
 ConversationOption = Annotated[str | None, typer.Option("--conversation", metavar="ID", help="Only this conversation.")]
 
-_AGO = re.compile(r"([0-9]{1,6})([smhd])")
-_SECONDS = {"s": 1, "m": 60, "h": 3600, "d": 86_400}
-
 
 def read_time(text: str | None, flag: str) -> int | None:
-    from exeat.audit.record import parse_time
+    from exeat.audit.filters import parse_moment
 
     if text is None:
         return None
-    if ago := _AGO.fullmatch(text):
-        return now() - int(ago[1]) * _SECONDS[ago[2]] * 1_000_000
     try:
-        return parse_time(text)
+        return parse_moment(text, now())
     except ValueError:
         raise SetupError(
             f"{flag} takes a time such as 2026-12-20, 2026-12-20T10:30:00Z, or 90m for that long ago"
@@ -99,6 +96,10 @@ def read_filter(
 ) -> "RecordFilter":
     from exeat.audit.filters import RecordFilter
 
+    if reason is not None and reason not in Reason:
+        from exeat.policy import suggest
+
+        raise SetupError(f"--reason: there is no reason {reason!r}; {suggest(reason, (each.value for each in Reason))}")
     return RecordFilter(
         since=read_time(since, "--since"),
         until=read_time(until, "--until"),
@@ -135,12 +136,9 @@ def open_notary(
 @contextlib.contextmanager
 def open_verified(state: Path | None, url: str | None, checkpoints: Path | None) -> Iterator["Store"]:
     """For commands whose answer is worthless if records are missing. Writes nothing, and exits 1 on tampering."""
-    from exeat.audit.verifier import Evidence
-    from exeat.store.trail_verify import verify_store
-
     with open_notary(state, url, None, checkpoints) as notary:
         with progress_bar("Verifying") as progress:
-            verify_store(notary.store, Evidence(notary.keyring.public_keys(), notary.log.read()), progress)
+            notary.verify(progress)
         yield notary.store
 
 
@@ -161,7 +159,6 @@ def open_trail(state: StateDir, url: str | None, evidence: Callable[[], "Evidenc
 
 
 def one_record(store: "Store", prefix: str) -> "Record":
-    from exeat.audit.display import printable
     from exeat.store import trail
 
     found = store.read(lambda tx: trail.find_by_prefix(tx, prefix.strip().lower()))
@@ -182,48 +179,3 @@ def exit_1_if_tampered() -> Iterator[None]:
     except Tampered as fault:
         warn(f"TAMPERED: {fault}")
         raise typer.Exit(1) from None
-
-
-@contextlib.contextmanager
-def progress_bar(label: str, *, wanted: bool = True) -> Iterator["Progress | None"]:
-    if not (wanted and sys.stderr.isatty()):
-        yield None
-        return
-    from rich.console import Console
-    from rich.progress import Progress as Bar
-
-    with Bar(console=Console(stderr=True), transient=True, redirect_stdout=False, redirect_stderr=False) as bar:
-        task = bar.add_task(label, total=None)
-        yield lambda done, total: bar.update(task, completed=done, total=total)
-
-
-def emit(chunks: Iterable[str]) -> None:
-    """Write UTF-8 to standard output, whatever the locale. If the reader has gone, stop without a word."""
-    try:
-        sys.stdout.buffer.writelines(chunk.encode(errors="backslashreplace") for chunk in chunks)
-        sys.stdout.buffer.flush()
-    except OSError as error:
-        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())  # Python flushes again as it exits.
-        if isinstance(error, BrokenPipeError):
-            raise typer.Exit(0) from None
-        raise AuditError(f"cannot write the output: {error.strerror}") from None
-
-
-def save(path: Path, chunks: Iterable[str]) -> None:
-    """A write that fails leaves an earlier file of the same name as it was."""
-    in_place = path.exists() and not path.is_file()  # A device or a pipe must not be replaced.
-    draft = path if in_place else path.with_name(f".{path.name}.part")
-    try:
-        with draft.open("w", encoding="utf-8", errors="backslashreplace", newline="") as file:
-            file.writelines(chunks)
-        if not in_place:
-            draft.replace(path)
-    except OSError as error:
-        raise SetupError(f"cannot write {path}: {error.strerror}") from None
-    finally:
-        if not in_place and draft.exists():
-            draft.unlink()
-
-
-def warn(message: str) -> None:
-    print(f"exeat: {message}", file=sys.stderr)

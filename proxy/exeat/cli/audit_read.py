@@ -7,6 +7,7 @@ from typing import Annotated
 
 import typer
 
+from exeat.audit.keys import capture_key as capture_key
 from exeat.cli.audit_options import (
     AgentOption,
     ConversationOption,
@@ -14,11 +15,11 @@ from exeat.cli.audit_options import (
     IdArgument,
     ReasonOption,
     ToolOption,
-    emit,
     one_record,
-    warn,
+    read_filter,
 )
 from exeat.cli.options import JsonOption, StateOption, StoreOption
+from exeat.cli.output import emit, warn
 from exeat.errors import AuditError
 from exeat.state import StateDir
 
@@ -40,12 +41,9 @@ def tail(
     """Show the latest records, one to a line."""
     from exeat.audit.chain import to_line
     from exeat.audit.display import summary
-    from exeat.audit.filters import RecordFilter
     from exeat.store import open_store, trail
 
-    wanted = RecordFilter(
-        agent=agent, tool=tool, decision=decision and decision.value, reason=reason, conversation=conversation
-    )
+    wanted = read_filter(None, None, agent, tool, decision, reason, conversation)
     render = to_line if as_json else summary
     with open_store(StateDir.locate(state), url, create=False) as store, contextlib.suppress(KeyboardInterrupt):
         position: trail.Position
@@ -81,14 +79,7 @@ def show(
     try:
         capture = None if sealed is None else open_capture(capture_key(folder), record, sealed)
     except AuditError as error:
-        emit([details(record, None), "\n"])
         warn(str(error))
+        emit([details(record, None), "\n"], 1)
         raise typer.Exit(1) from None
     emit([details(record, capture), "\n"] + ([] if capture else ["\nNo request or response is kept.\n"]))
-
-
-def capture_key(state: StateDir) -> bytes:
-    """Reading must not create a master key, which would open nothing."""
-    if not (path := state.keys / "master.key").exists():
-        raise AuditError(f"captured bodies cannot be opened without {path}")
-    return state.key("capture")

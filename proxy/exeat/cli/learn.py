@@ -5,8 +5,10 @@ from typing import Annotated
 
 import typer
 
-from exeat.cli.audit_options import AgentOption, CheckpointsOption, emit, open_verified, progress_bar, read_time, warn
+from exeat.cli.audit_options import AgentOption, CheckpointsOption, open_verified, read_time
 from exeat.cli.options import StateOption, StoreOption
+from exeat.cli.output import emit, progress_bar, warn
+from exeat.wording import printable
 
 _REFUSALS_SHOWN = 5
 
@@ -25,7 +27,6 @@ def learn(
     checkpoints: CheckpointsOption = None,
 ) -> None:
     """Print a tight, commented policy for the traffic that was recorded under `on_violation: log`."""
-    from exeat.audit.display import printable
     from exeat.audit.filters import RecordFilter
     from exeat.policy import parse_policy
     from exeat.replay.learning.policy import learn as learn_policy

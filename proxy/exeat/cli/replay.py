@@ -1,6 +1,5 @@
 """`exeat replay`."""
 
-import contextlib
 import json
 import sys
 from collections.abc import Iterator
@@ -15,13 +14,12 @@ from exeat.cli.audit_options import (
     DecisionOption,
     ReasonOption,
     ToolOption,
-    emit,
     open_verified,
-    progress_bar,
     read_filter,
-    warn,
 )
 from exeat.cli.options import JsonOption, PolicyOption, StateOption, StoreOption
+from exeat.cli.output import emit, progress_bar, warn
+from exeat.wording import printable
 
 if TYPE_CHECKING:
     from exeat.replay.result import Result
@@ -59,14 +57,13 @@ def replay(
     folder = StateDir.locate(state)
     with open_verified(state, url, checkpoints) as store, progress_bar("Replaying") as progress:
         result = redecide.replay(folder, store, loaded, wanted=wanted, progress=progress)
-    # If the reader has gone, the status must still gate a pipeline.
-    with contextlib.suppress(typer.Exit):
-        emit([json.dumps(result.to_json(), indent=2), "\n"] if as_json else (f"{line}\n" for line in _lines(result)))
-    raise typer.Exit(1 if result.changed else 0)
+    status = 1 if result.changed else 0
+    lines = [json.dumps(result.to_json(), indent=2)] if as_json else _lines(result)
+    emit((f"{line}\n" for line in lines), status)
+    raise typer.Exit(status)
 
 
 def _lines(result: "Result") -> Iterator[str]:
-    from exeat.audit.display import printable
 
     for change in result.changed:
         call = " ".join(part for part in (change.agent, change.tool, change.method, change.url) if part)

@@ -14,13 +14,11 @@ from exeat.cli.audit_options import (
     CheckpointsOption,
     SigningKeyOption,
     WitnessOption,
-    emit,
     open_notary,
     read_witnesses,
-    save,
-    warn,
 )
 from exeat.cli.options import JsonOption, StateOption, StoreOption
+from exeat.cli.output import emit, save, warn
 from exeat.clock import now
 from exeat.errors import ComplianceError
 

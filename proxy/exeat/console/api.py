@@ -49,6 +49,10 @@ class Operation:
 
 LOG_IN = Operation("POST", "/session", "log_in", inputs.Login, "Session", "Start a browser's session", "server")
 LOG_OUT = Operation("DELETE", "/session", "log_out", inputs.Input, "Nothing", "End this session", "server")
+# Its time includes that of verifying the whole trail.
+REPLAY = Operation(
+    "POST", "/drafts/replay", "drafts.trial", inputs.Trial, "Replay", "Replay recent calls", "heavy", 1800
+)
 OPERATIONS = (
     LOG_IN,
     LOG_OUT,
@@ -80,6 +84,6 @@ OPERATIONS = (
     Operation("GET", "/approvals/{id}", "control.one_waiting", inputs.Identified, "Approval", "A whole held request"),
     Operation("POST", "/approvals/{id}", "control.decide", inputs.Answer, "Answered", "Approve or deny a held call"),
     Operation("POST", "/drafts/check", "drafts.check", inputs.Draft, "Check", "Validate a draft policy", "child"),
-    Operation("POST", "/drafts/replay", "drafts.trial", inputs.Trial, "Replay", "Replay recent calls", "heavy", 300),
+    REPLAY,
     Operation("POST", "/verify", "evidence.verify", inputs.Input, "Verification", "Verify the trail", "heavy", None),
 )

@@ -3,6 +3,7 @@
 import re
 
 from exeat.audit.filters import RecordFilter
+from exeat.console.evidence import require_intact
 from exeat.console.inputs import Draft, Trial
 from exeat.console.problems import Json, Problem
 from exeat.console.site import Site
@@ -26,6 +27,7 @@ def trial(site: Site, given: Trial) -> Json:
 
     try:
         policy = parse_policy(given.text, _NAME, local=False)
+        require_intact(site)
         result = replay(site.state, site.store, policy, wanted=RecordFilter(agent=given.agent), limit=given.limit)
     except PolicyError as error:
         raise Problem(400, f"text: {error}", "text") from None

@@ -1,12 +1,10 @@
 """Proofs, and verification of the whole trail."""
 
 from exeat.audit.chain import Tampered
-from exeat.audit.display import counted
 from exeat.audit.record import format_time
-from exeat.audit.status import Verification, last_verification, save_verification
-from exeat.clock import now
+from exeat.audit.status import Verification, last_verification, verify_fully
 from exeat.console.inputs import Identified, Input
-from exeat.console.problems import Json
+from exeat.console.problems import Json, Problem
 from exeat.console.site import Site
 
 
@@ -20,13 +18,14 @@ def proof(site: Site, wanted: Identified) -> Json:
 
 
 def verify(site: Site, _: Input) -> Json:
-    try:
-        ok, message = True, f"{counted(site.notary.verify().records)} verified"
-    except Tampered as fault:
-        ok, message = False, str(fault)
-    verification = Verification(now(), "full", ok, message)
-    save_verification(site.state, verification)
-    return _json(verification)
+    return _json(verify_fully(site.state, site.notary.verify)[0])
+
+
+def require_intact(site: Site) -> None:
+    """For an answer that would be worthless if records were missing."""
+    verification, _ = verify_fully(site.state, site.notary.verify)
+    if not verification.ok:
+        raise Problem(409, f"the audit trail does not verify: {verification.message}")
 
 
 def verification_json(site: Site) -> Json | None:

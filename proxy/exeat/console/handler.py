@@ -11,13 +11,13 @@ from urllib.parse import unquote
 import structlog
 from tornado import web
 
-from exeat.audit.display import printable
 from exeat.console import inputs
 from exeat.console.access import KEY_HEADER, SESSION_SECONDS, Access
 from exeat.console.api import LOG_IN, LOG_OUT, OPERATIONS, PREFIX, Operation
 from exeat.console.dispatch import Dispatcher
 from exeat.console.options import URL_VARIABLE
 from exeat.console.problems import Problem, encode, problem_of
+from exeat.wording import printable
 
 log = structlog.get_logger()
 

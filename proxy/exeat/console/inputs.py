@@ -15,16 +15,14 @@ from pydantic import (
     WithJsonSchema,
 )
 
-from exeat.audit.display import printable
-from exeat.audit.filters import RecordFilter
-from exeat.audit.record import MAX_TEXT, Decision, parse_time
+from exeat.audit.filters import RecordFilter, parse_moment
+from exeat.audit.record import MAX_TEXT, Decision
 from exeat.clock import now
 from exeat.console.problems import Problem
 from exeat.store.browsing import Place
 from exeat.violation import Reason
+from exeat.wording import printable
 
-_AGO = re.compile(r"([0-9]{1,5})([smhd])")
-_SECONDS = {"s": 1, "m": 60, "h": 3600, "d": 86_400}
 _CURSOR = re.compile(r"(-?[0-9]{1,18}):([0-9]{1,18}):(.{1,200})")
 _POSITION = re.compile(r"([^=]{1,200})=([0-9]{1,18})")
 _NO_RECORDS = "start"
@@ -54,9 +52,7 @@ def _position(text: str) -> dict[str, int]:
 
 def _moment(text: Any) -> int:
     try:
-        if ago := _AGO.fullmatch(text):
-            return now() - int(ago[1]) * _SECONDS[ago[2]] * 1_000_000
-        return parse_time(text)
+        return parse_moment(text, now())
     except (ValueError, TypeError, OverflowError):
         raise ValueError("expected a time such as 2026-12-20T10:30:00Z, or 90m for that long ago") from None
 

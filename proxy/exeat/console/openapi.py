@@ -7,7 +7,7 @@ import yaml
 
 from exeat import __version__
 from exeat.console.access import KEY_HEADER
-from exeat.console.api import LOG_IN, OPERATIONS, PREFIX, Operation
+from exeat.console.api import LOG_IN, OPERATIONS, PREFIX, REPLAY, Operation
 from exeat.console.inputs import Input
 from exeat.console.problems import Json
 from exeat.console.site import Site
@@ -52,6 +52,8 @@ def _operation(operation: Operation, takes: Json) -> Json:
         problems = problems | {"404": "Nothing has this id."}
         parameters.append({"name": "id", "in": "path", "required": True, "schema": fields.pop("id")})
         required.remove("id")
+    if operation is REPLAY:
+        problems = problems | {"409": "The audit trail does not verify."}
     described: Json = {
         "operationId": operation.name.replace(".", "_"),
         "summary": operation.summary,

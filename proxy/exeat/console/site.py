@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 from exeat.audit.capture import Capture, open_capture
 from exeat.audit.checkpoint_log import CheckpointLog
-from exeat.audit.keys import Keyring
+from exeat.audit.keys import Keyring, capture_key
 from exeat.audit.record import Record
 from exeat.console.options import ConsoleOptions
 from exeat.console.problems import Problem
@@ -30,6 +30,6 @@ class Site:
         raise Problem(404, "no record has this id; the call may still be running, or retention dropped it", "id")
 
     def capture(self, record: Record) -> Capture | None:
-        """Raises `AuditError` if it was changed."""
+        """Raises `AuditError` if it was changed, or its key is gone."""
         sealed = self.store.read(lambda tx: captures.get(tx, record["id"]))
-        return open_capture(self.state.key("capture"), record, sealed) if sealed else None
+        return open_capture(capture_key(self.state), record, sealed) if sealed else None

@@ -7,6 +7,7 @@ import re
 from collections import Counter, defaultdict
 from collections.abc import Callable, Iterator
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 from exeat.apis import model_api
@@ -69,7 +70,7 @@ class _Library:
                 if is_live_call(record) and record["call"]["kind"] == "http" and record["admitted_at"]:
                     self._index(recording.open(record))
             for agent in self._places:
-                known = store.read(lambda tx, agent=agent: pseudonyms.since(tx, agent, 0))  # type: ignore[misc]
+                known = store.read(partial(pseudonyms.since, agent=agent, cursor=0))
                 self._pseudonyms[agent] = {value: name for name, value in sorted(known.values.items())}
                 forever = dict.fromkeys(known.values, 2**62)
                 engine.vaults[agent].catch_up(replace(known, expires_at=forever, cursor=0), engine.now())
@@ -100,7 +101,7 @@ class _Library:
         with self._store() as store:
             recording = Recording(self._source, store)
             for record_id in ids:
-                if record := store.read(lambda tx, wanted=record_id: trail.find(tx, wanted)):  # type: ignore[misc]
+                if record := store.read(partial(trail.find, record_id=record_id)):
                     yield recording.open(record)
 
     async def answer(self, call: Call, request: HttpRequest) -> Recorded:

@@ -2,7 +2,7 @@
 
 from xml.etree.ElementTree import Element
 
-from exeat.audit.display import printable
+from exeat.wording import printable
 
 type Child = Element | str | None
 

@@ -193,6 +193,8 @@ class Tally:
 
 def _may_have_left(record: Record) -> bool:
     """A call whose reply was blocked has still sent its request. Only the address is checked after admission."""
+    if record.get("played_back"):
+        return False
     if record["policy"]["decision"] != "blocked":
         return record["admitted_at"] is not None or record["outcome"] in ("completed", "interrupted")
     return record["admitted_at"] is not None and (record["violation"] or {}).get("reason") != "address_denied"

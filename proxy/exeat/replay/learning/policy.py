@@ -20,6 +20,7 @@ from exeat.scan import PII
 from exeat.state import StateDir
 from exeat.store import Store
 from exeat.violation import Reason
+from exeat.wording import counted
 
 HEADROOM = 2
 _LEAST_RATE = 10
@@ -76,16 +77,13 @@ def _calls(recording: Recording, wanted: RecordFilter, span: _Span) -> Iterator[
 
 def _preface(span: _Span) -> Iterator[str]:
     first, last = (f"{format_time(moment)[:19]}Z" for moment in (span.first, span.last))
-    yield comment(f"Learned from {_calls_text(span.calls)}, {first} to {last}. It allows what was seen, good or bad.")
+    calls = counted(span.calls, "call")
+    yield comment(f"Learned from {calls}, {first} to {last}. It allows what was seen, good or bad.")
     yield comment("Read it, above all the lines marked for review, and try changes with `exeat replay --policy FILE`.")
     if len(span.agents) > 1:
         yield comment(f"REVIEW: it joins {len(span.agents)} agents' traffic; --agent gives each a tighter policy.")
     for line, count in span.left_out.items():
-        yield comment(f"REVIEW: not allowed here: {line}, {_calls_text(count)}")
-
-
-def _calls_text(count: int) -> str:
-    return "1 call" if count == 1 else f"{count} calls"
+        yield comment(f"REVIEW: not allowed here: {line}, {counted(count, 'call')}")
 
 
 def _tools(tools: Mapping[str, Sequence[LearntTool]]) -> Iterator[str]:
@@ -102,7 +100,7 @@ def _tools(tools: Mapping[str, Sequence[LearntTool]]) -> Iterator[str]:
 
 
 def _remark(calls: int, doubts: Sequence[str]) -> str:
-    return comment(_calls_text(calls) + (f". REVIEW: {'; '.join(doubts)}" if doubts else ""))
+    return comment(counted(calls, "call") + (f". REVIEW: {'; '.join(doubts)}" if doubts else ""))
 
 
 def _allowed(usage: Usage) -> Iterator[str]:
