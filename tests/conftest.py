@@ -6,6 +6,9 @@ from pathlib import Path
 import pytest
 from hypothesis import HealthCheck, settings
 
+from exeat.state import StateDir
+from exeat.store import open_store
+
 pytest_plugins = ["tests.support.proxying"]
 
 settings.register_profile("seeded", derandomize=True, deadline=None, suppress_health_check=[HealthCheck.too_slow])
@@ -27,6 +30,17 @@ def corpus():
     if not (folder := os.environ.get("EXEAT_CORPUS")):
         pytest.skip("EXEAT_CORPUS does not name the folder of outside data")
     return Path(folder)
+
+
+@pytest.fixture
+def state(tmp_path):
+    return StateDir(tmp_path / "state")
+
+
+@pytest.fixture
+def store(state):
+    with open_store(state) as opened:
+        yield opened
 
 
 @pytest.fixture

@@ -1,19 +1,6 @@
 import pytest
 
-from exeat.state import StateDir
-from exeat.store import open_store
 from tests.support.console import api_client, console_on
-
-
-@pytest.fixture
-def state(tmp_path):
-    return StateDir(tmp_path / "state")
-
-
-@pytest.fixture
-def store(state):
-    with open_store(state) as opened:
-        yield opened
 
 
 @pytest.fixture

@@ -17,20 +17,8 @@ from exeat.audit.trail_file import verify_file
 from exeat.audit.witness import read_witness
 from exeat.engine.custody import Custodian, CustodyOptions
 from exeat.errors import PluginLoadError, SetupError
-from exeat.state import StateDir
-from exeat.store import captures, open_store, trail
+from exeat.store import captures, trail
 from tests.support.trails import DAY, SECOND, START, entry, evidence_of, fill, sql
-
-
-@pytest.fixture
-def state(tmp_path):
-    return StateDir(tmp_path / "state")
-
-
-@pytest.fixture
-def store(state):
-    with open_store(state) as opened:
-        yield opened
 
 
 @pytest.fixture
