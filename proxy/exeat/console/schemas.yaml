@@ -71,6 +71,7 @@ Refusals:
       last_id: string or null
       message: string or null
       allow: string or null
+      source: string or null
 
 Call:
   id: string

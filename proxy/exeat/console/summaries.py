@@ -1,6 +1,6 @@
 """The figures on the overview, and refusals by cause."""
 
-from exeat.audit.record import format_time
+from exeat.audit.record import Record, format_time
 from exeat.clock import now
 from exeat.console.evidence import verification_json
 from exeat.console.inputs import Focus, Period
@@ -53,11 +53,17 @@ def refusals(site: Site, period: Period) -> Json:
                     "last_id": record and record_id,
                     "message": typical and typical["violation"]["message"],
                     "allow": (typical and allowing_lines(typical)) or None,
+                    "source": typical and _source(typical),
                 }
             )
         return {"groups": groups, "more": len(causes) - len(groups), "behind": rollups.behind(tx)}
 
     return site.store.read(read)
+
+
+def _source(record: Record) -> str | None:
+    """Where the policy had the rule that was broken."""
+    return next((step["source"] for step in record["trace"][::-1] if step["rule"] == record["violation"]["rule"]), None)
 
 
 def _table(named: dict[str, Totals]) -> list[Json]:

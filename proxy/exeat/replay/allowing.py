@@ -7,15 +7,21 @@ from exeat.policy import Destination, classify
 from exeat.replay.learning.hosts import host_entry, is_withheld
 from exeat.replay.learning.paths import path_pattern
 from exeat.replay.recording import request_head
-from exeat.replay.yaml_text import is_literal_name, scalar
+from exeat.replay.relaxing import relaxing_lines
+from exeat.replay.yaml_text import is_literal_name, nested, scalar
 
 _METHODS = ("GET", "HEAD", "POST", "PUT", "PATCH", "DELETE", "OPTIONS")
 
 
 def allowing_lines(record: Record) -> str | None:
-    """YAML to merge into the policy, as narrow as the record allows. None where adding lines is not the cure."""
+    """YAML to merge into the policy, as narrow as the record allows.
+
+    None where the cure is to remove an entry, or the record cannot say what to write.
+    """
     if not (violation := record["violation"]):
         return None
+    if lines := relaxing_lines(record):
+        return lines
     call, rule = record["call"], violation["rule"] or ""
     head = request_head(call["method"] or "", call["url"] or "")
     subject = violation.get("subject")
@@ -44,7 +50,7 @@ def _allowed_tool(name: str) -> str:
 
 
 def _network(key: str, value: str) -> str:
-    return f"rules:\n  network:\n    {key}:\n      - {scalar(value)}\n"
+    return nested(("rules", "network", key), f"- {scalar(value)}")
 
 
 def _address(destination: Destination, resolved: str | None) -> str | None:

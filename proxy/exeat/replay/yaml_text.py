@@ -1,6 +1,7 @@
 """Writes text that agents chose into YAML, where it must stay text."""
 
 import re
+from collections.abc import Sequence
 
 _PLAIN = re.compile(r"[A-Za-z][A-Za-z0-9_.-]{0,200}")
 _KEYWORDS = frozenset({"true", "false", "null", "yes", "no", "on", "off"})
@@ -12,6 +13,12 @@ def scalar(text: str) -> str:
         return text
     escaped = (c if " " <= c <= "~" and c not in '"\\' else f"\\U{ord(c):08x}" for c in text)
     return f'"{"".join(escaped)}"'
+
+
+def nested(keys: Sequence[str], *lines: str) -> str:
+    """`lines` under each of `keys` in turn."""
+    heads = (f"{'  ' * depth}{scalar(key)}:\n" for depth, key in enumerate(keys))
+    return "".join((*heads, *(f"{'  ' * len(keys)}{line}\n" for line in lines)))
 
 
 def comment(text: str) -> str:

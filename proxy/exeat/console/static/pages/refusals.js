@@ -33,13 +33,14 @@ function cause(group, { window: since, agent }) {
     cure(group));
 }
 
-function cure({ allow, rule }) {
+function cure({ allow, rule, source }) {
   if (allow) {
     const lines = h("pre", block(allow));
-    return h("div.stack", h("div.row", h("span.quiet.grow", "To allow it, add to the policy"), copyButton(lines)), lines);
+    return h("div.stack", h("div.row", h("span.quiet.grow", "To allow it, merge into the policy"), copyButton(lines)), lines);
   }
   if (!rule) return h("p.quiet", "There were too many different causes to count each one.");
   if (rule.startsWith("exeat.")) return h("p.quiet", "No policy line allows it: ", h("code", rule), " is built in.");
-  return h("p.quiet", "No added line allows it. To change the outcome, edit ", h("code", rule), " and ",
+  return h("p.quiet", "No added line allows it. To change the outcome, edit ", h("code", rule),
+    source && [" at ", h("code", source)], " and ",
     h("a", { href: "/policy" }, "replay the draft"), ".");
 }
