@@ -6,6 +6,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from exeat.formats import Edit, Piece, limits, parse_body, parse_json
+from exeat.formats.json_text import load
 from exeat.violation import Reason, Refused
 from tests.support.documents import ADDRESS, redact, replace_in, values
 
@@ -145,3 +146,20 @@ def test_a_large_body_is_read_as_a_small_one_is():
     body = f'{{"pad":"{padding}","a":"ann\\u0040example.com","a":1.0}}'.encode()
     assert parse_json(body).duplicate_keys
     assert redact(body) == f'{{"pad":"{padding}","a":"<EMAIL>","a":1.0}}'.encode()
+
+
+NUMBERS = st.from_regex(r"-?(0|[1-9][0-9]{0,30})(\.[0-9]{1,25})?([eE][+-]?[0-9]{1,3})?", fullmatch=True)
+STRINGS = st.from_regex(r'"([a-z\x00\x7fé]|\\[bfnrt/"\\x]|\\u(00e9|0000|d83d|de00|DE00)){0,6}"', fullmatch=True)
+TOKENS = st.sampled_from([*"[]{},:", "\x0c", "\xa0", " ", "true", "null", "NaN", "-Infinity", "01", "1.", "-", '"k":'])
+
+
+@given(st.lists(NUMBERS | STRINGS | TOKENS, min_size=1, max_size=5).map("".join), st.sampled_from(["%s", "[%s]"]))
+def test_the_fast_parser_and_the_exact_one_agree(text, frame):
+    def outcome(parse, source):
+        try:
+            return repr(parse(source))
+        except ValueError:
+            return "not JSON"
+
+    source = frame % text
+    assert outcome(load, source) == outcome(load, source.encode()) == outcome(json.loads, source)

@@ -1,9 +1,11 @@
 """The way in: from a body or a request target to a document."""
 
 import re
+from typing import Any
 
 from exeat.formats.charsets import UTF_8, Decoded, choose_codec, decode_text, is_utf_8, is_wide
 from exeat.formats.document import Binary, Document
+from exeat.formats.json_text import load
 from exeat.formats.media import HEAD_BYTES, is_binary, media_type, parameter
 from exeat.formats.multipart import Multipart, boundary_of
 from exeat.formats.text import TextDocument, read_json, read_other, with_hidden_ascii
@@ -23,6 +25,15 @@ def parse_json(data: bytes) -> Document | None:
     """None if `data` is not one JSON value. Raises `Refused` past a limit."""
     document = read_json(data, decode_text(data, choose_codec(data, None)))
     return with_hidden_ascii(document) if document else None
+
+
+def edited_value(data: bytes) -> Any:
+    """The value of a rewritten JSON document. Its limits were checked before the edit, so it is not walked again."""
+    decoded = decode_text(data, choose_codec(data, None))
+    try:
+        return load(data if decoded.is_bare_utf_8 else decoded.text)
+    except ValueError:
+        return None
 
 
 def parse_target(target: str) -> Document:

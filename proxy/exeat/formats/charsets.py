@@ -102,6 +102,10 @@ class Decoded:
     tail: bytes = b""
     """The bytes of a wide character that was cut short."""
 
+    @property
+    def is_bare_utf_8(self) -> bool:
+        return self.codec == UTF_8 and not self.mark
+
     def encode(self, text: str) -> bytes:
         try:
             return self.mark + text.encode(self.codec, _errors(self.codec)) + self.tail

@@ -8,7 +8,7 @@ from decimal import Decimal
 from functools import lru_cache
 from typing import Any
 
-import orjson
+import jiter
 
 from exeat.formats import limits
 from exeat.formats.document import Edit, Edits, JsonPath, Piece, apply_edits
@@ -26,10 +26,8 @@ _BRACKETS = frozenset({"{}", "[]", '""'})
 _LONG_NUMBER = 1_000_000
 _SECRET_KEY = re.compile(r"pass|pwd|secret|token(?!s)|key|credential|auth|pin\b|otp|cv[vc]|ssn")
 
-# Past this size the count of values needs a check.
+# Past this size the count of values needs a check, and the parser must let other threads run, as only EXACT does.
 _SMALL = limits.MIB
-# Past this size, counting strings to rule out repeated keys costs more than orjson saves.
-_FAST = 8 * 1024
 _PROBE = 16 * 1024
 # Paths take memory in proportion to their length, so values below this depth count as several pieces.
 _SHALLOW = 16
@@ -68,6 +66,17 @@ def _integer(digits: str) -> int | Decimal:
 
 
 EXACT = json.JSONDecoder(object_pairs_hook=_object, parse_int=_integer)
+
+
+def load(source: str | bytes) -> Any:
+    """Bytes are UTF-8. Raises `ValueError` or `RecursionError`."""
+    if len(source) <= _SMALL:
+        try:
+            data = source.encode() if isinstance(source, str) else source
+            return jiter.from_json(data, catch_duplicate_keys=True, cache_mode="keys")
+        except ValueError:
+            pass  # jiter is twice as fast, but refuses repeated keys, lone surrogates and very long numbers.
+    return EXACT.decode(source if isinstance(source, str) else source.decode(errors="surrogateescape"))
 
 
 def _count_strings(source: str) -> int:
@@ -125,7 +134,6 @@ class JsonText:
         "_number_count",
         "_numbers",
         "_pieces",
-        "_rounded",
         "_source",
         "duplicate_keys",
         "value",
@@ -141,18 +149,23 @@ class JsonText:
 
     @classmethod
     def read(
-        cls, source: str, pieces: list[Piece], key: str | None = None, path: JsonPath = (), layer: int = 0
+        cls,
+        source: str,
+        pieces: list[Piece],
+        key: str | None = None,
+        path: JsonPath = (),
+        layer: int = 0,
+        utf_8: bytes | None = None,
     ) -> "JsonText | None":
-        """None, with nothing appended, if `source` is not JSON."""
+        """None, with nothing appended, if `source` is not JSON. `utf_8` spares encoding it again."""
         text = cls(source, pieces, layer)
         if len(source) > _SMALL:
             if _breaks_early(source):
                 return None
             _check_counts(source)
-        elif not layer and len(source) <= _FAST and text._read_fast(key, path):
-            return text
+            utf_8 = None
         try:
-            value = EXACT.decode(source)
+            value = load(utf_8 or source)
         except ValueError:
             return None
         except RecursionError:
@@ -177,28 +190,11 @@ class JsonText:
             return None
         return text if len(pieces) > first else None
 
-    def _read_fast(self, key: str | None, path: JsonPath) -> bool:
-        """Tries orjson. Only the outermost layer does, since a second try at every layer would double the work."""
-        try:
-            value = orjson.loads(self._source)
-        except orjson.JSONDecodeError:
-            return False
-        self._collect(value, key, path)
-        strings = len(self._pieces) - self._first - len(self._numbers)
-        for first, (end, _) in self._inner.items():
-            strings -= end - first - 1
-        # orjson keeps only the last copy of a key, and then it has seen fewer strings than the source holds.
-        if not self._rounded and strings == _count_strings(self._source):
-            return True
-        del self._pieces[self._first :]
-        return False
-
     def _collect(self, value: Any, key: str | None, path: JsonPath) -> None:
         self.value = value
         self._inner: dict[int, tuple[int, JsonText]] = {}
         self._numbers: set[int] = set()
         self._number_count = self._depth_cost = 0
-        self._rounded = False
         self._visit(value, key, path)
         if len(self._pieces) > limits.MAX_PIECES:
             raise limits.too_many_pieces()
@@ -247,11 +243,8 @@ class JsonText:
             self._pieces.append(_new(Piece, (text, key, path, False)))
 
     def _number(self, number: int | float | Decimal, key: str | None, path: JsonPath) -> None:
-        if isinstance(number, float):
-            if abs(number) >= 2**63:
-                self._rounded = True  # orjson reads an integer of this size as a float.
-            elif number.is_integer():
-                number = int(number)
+        if isinstance(number, float) and abs(number) < 2**63 and number.is_integer():
+            number = int(number)
         if len(self._pieces) >= limits.MAX_PIECES:
             raise limits.too_many_pieces()
         self._numbers.add(self._number_count)

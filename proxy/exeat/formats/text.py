@@ -39,7 +39,7 @@ class TextDocument:
 def read_json(data: bytes, decoded: Decoded, key: str | None = None, path: JsonPath = ()) -> TextDocument | None:
     pieces: list[Piece] = []
     try:
-        text = JsonText.read(decoded.text, pieces, key, path)
+        text = JsonText.read(decoded.text, pieces, key, path, utf_8=data if decoded.is_bare_utf_8 else None)
     except TooDeep:
         raise limits.too_deep("the JSON", limits.MAX_DEPTH) from None
     return TextDocument(data, decoded, pieces, text, text.value, text.duplicate_keys) if text else None

@@ -244,6 +244,15 @@ def test_opaque_positions_travel_untouched_and_only_findings_are_asked_about():
     assert b"abc" not in inspected.stored.body
 
 
+@pytest.mark.parametrize("policy", [BOTH, "{}"])
+@pytest.mark.parametrize("key", ["authorization_token", r"authorization\u005ftoken"])
+def test_no_leak_a_servers_token_is_not_stored_however_its_key_is_spelt(policy, key):
+    call = request('{"mcp_servers": [{"%s": "abc"}]}' % key, JSON)  # noqa: UP031
+    inspected = inspection(policy).request(call, lambda *_: Role.OPAQUE)
+    assert inspected.sent is call
+    assert json.loads(inspected.stored.body) == {"mcp_servers": [{"authorization_token": "REDACTED"}]}
+
+
 @pytest.mark.parametrize("label", [AWS_KEY, f"{AWS_KEY[:8]}.{AWS_KEY[8:]}", AWS_KEY.encode().hex()])
 def test_no_leak_a_secret_in_a_host_name_refuses(label):
     call = request(host=f"{label}.example.com")

@@ -12,6 +12,7 @@ from exeat.engine.inspection.rewriters import parse_text, restoring_edits
 from exeat.engine.inspection.seams import Seams
 from exeat.engine.inspection.uploads import UploadSearch, encoded_uploads
 from exeat.formats import Document, Edit, JsonPath, parse_body, parse_json
+from exeat.formats.body import edited_value
 from exeat.scan import Restorer
 
 type RoleOf = Callable[[Any, JsonPath], Role]
@@ -47,11 +48,12 @@ def inspect_body(
 ) -> Body:
     if not data:
         return Body(data, data)
-    has_credential = role_of is not None and place.direction == "request" and _CREDENTIAL_FIELD.encode() in data
-    if not has_credential and not judge.looks_at(place.direction):
-        parsed = parse_json(data) if _may_be_json(data) else None
-        return Body(data, data) if parsed is None else Body(data, data, parsed.value, parsed.duplicate_keys)
-    document = _parse(data, content_type)
+    if judge.looks_at(place.direction):
+        document = _parse(data, content_type)
+    elif _may_be_json(data) and (parsed := parse_json(data)):
+        document = parsed
+    else:
+        return Body(data, data)
     role = _roles(document, role_of, place.direction)
     edits = judge.pieces(document.pieces, role, place, seams=seams)
     search = UploadSearch(judge) if place.direction == "request" and (role_of or document.binaries) else None
@@ -60,7 +62,7 @@ def inspect_body(
             if search.holds_secret(upload):
                 edits.stored[index] = [Edit(0, len(document.pieces[index].text), MASK)]
             judge.skip("request", "encoded upload")
-    if has_credential:
+    if role_of and place.direction == "request":
         for index, piece in enumerate(document.pieces):
             if piece.key == _CREDENTIAL_FIELD and not piece.is_key:
                 edits.stored[index] = [Edit(0, len(piece.text), MASK)]
@@ -71,7 +73,7 @@ def inspect_body(
             stored = stored.replace(binary, MASK.encode()) if binary in stored else MASK.encode()
         judge.skip(place.direction, "binary part" if document.pieces else "binary body")
     value = document.value
-    return Body(sent, stored, value if sent is data or value is None else json_value(sent), document.duplicate_keys)
+    return Body(sent, stored, value if sent is data or value is None else edited_value(sent), document.duplicate_keys)
 
 
 def restore_body(body: Body, content_type: str | None, role_of: RoleOf | None, restorer: Restorer) -> Body:
@@ -80,7 +82,7 @@ def restore_body(body: Body, content_type: str | None, role_of: RoleOf | None, r
     if not edits:
         return body
     sent = document.rewrite(edits)
-    return body._replace(sent=sent, value=json_value(sent))
+    return body._replace(sent=sent, value=None if body.value is None else edited_value(sent))
 
 
 def json_value(data: bytes) -> Any:
