@@ -19,6 +19,7 @@ def test_redaction_total_one_character_at_a_time(category):
     "prose",
     [
         "It's a long way round, but the view from the top (on a clear day) is worth it.\nWe left at dawn & came back.",
+        """The modes are "r", "w" or "x", and the flags 'a', 'b' or 'c' as usual.""",
         "Это долгий путь, но вид сверху того стоит.",
     ],
 )

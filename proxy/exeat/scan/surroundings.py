@@ -55,6 +55,9 @@ _SETTERS = (
     r"(?i:define|env|environ\.get|environ\.setdefault|ENV\.fetch"
     r"|[gs]etProperty|EnvironmentVariable|(?:set|add)_?header)"
 )
+# These two are in their patterns as well, or a stream would hold back every list of quoted words.
+_SETTING = rf"{_SETTERS}\( ?{_QUOTE}{_NAME}{_QUOTE}, ?(?:default=)?"
+_FALLING_BACK = rf"(?i:env)[\w.]{{0,8}}?[.(\[](?:{_QUOTE})?{_NAME}(?:{_QUOTE}[)\]])? (?:\|\||\?\?|or) "
 _MYSQL = "(?:mysql|mariadb)"
 _LOGINS = "(?:sshpass|(?:docker|podman|registry|az|oc) login|mongo(?:sh|dump|restore))"
 _SAME_COMMAND = r"[^\n|;&]*"
@@ -68,14 +71,14 @@ DETECTORS = (
         _ANY_ENDING + _TO_VALUE,
     ),
     *_named(
-        rf"{_SETTERS}\( ?{_QUOTE}{_NAME}{_QUOTE}, ?(?:default=)?",
-        rf"{_QUOTE}, ?(?:default=)?(?:{QUOTED})",
+        _SETTING,
+        rf"{_SETTING}(?:{QUOTED})",
         rf"""{_SETTERS}\( ?[\\"']+[\w.-]*{_ANY_ENDING}[\\"']+,""",
         sign=rf"""{_SETTERS}\( ?[\\"']""",
     ),
     *_named(
-        rf"(?i:env)[\w.]{{0,8}}?[.(\[](?:{_QUOTE})?{_NAME}(?:{_QUOTE}[)\]])? (?:\|\||\?\?|or) ",
-        rf"(?:\|\||\?\?|\bor) (?:{QUOTED})",
+        _FALLING_BACK,
+        rf"{_FALLING_BACK}(?:{QUOTED})",
         rf"""{_ANY_ENDING}[\\"')\]]* (?:\|\||\?\?|or) [\\"'`]""",
         sign=r"""(?i:env)[\w.(\[\\"'-]+[)\]]? (?:\|\||\?\?|or) """,
     ),
