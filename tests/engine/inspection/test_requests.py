@@ -20,6 +20,7 @@ from tests.support.inspecting import (
     GITHUB_TOKEN,
     GOOGLE_KEY,
     JSON,
+    PASSWORD,
     inspection,
     request,
     response,
@@ -293,3 +294,25 @@ def test_redaction_total_json_still_parses_and_twice_changes_nothing(value):
     assert AWS_KEY.encode() not in once.body
     assert inspection().request(once).sent is once
     assert header(once.headers, "content-type") == "application/json"
+
+
+@pytest.mark.parametrize(
+    "layout",
+    [
+        '{"env": [{"name": "HOST", "value": "db.internal"}, {"name": "DB_PASSWORD", "value": "@"}]}',
+        '{"env": [{"value": "db.internal", "name": "HOST"}, {"value": "@", "type": "x", "name": "DB_PASSWORD"}]}',
+        '[{"ParameterKey": "DBPassword", "ParameterValue": "@"}, {"ParameterKey": "Size", "ParameterValue": "t3.nano"}]',
+        r'{"output": "{\"Key\": \"password\", \"meta\": {\"Key\": \"a\"}, \"Value\": \"@\"}"}',
+        '{"value": "@", "name": "DB_PASSWORD"}\n{"value": "db.internal", "name": "HOST"}\n',
+        '<add key="DbPassword" value="@"/>',
+    ],
+)
+def test_redaction_total_the_name_in_a_pair_is_context_for_its_value(layout):
+    inspected = inspection().request(request(layout.replace("@", PASSWORD)))
+    mark = "&lt;PASSWORD&gt;" if layout[0] == "<" else "<PASSWORD>"
+    assert inspected.sent.body.decode() == layout.replace("@", mark)
+
+
+def test_a_name_is_no_context_for_another_objects_value():
+    call = request([{"name": "DB_PASSWORD", "valueFrom": {"value": "db-secrets"}}, {"value": "db.internal"}])
+    assert inspection().request(call).sent is call

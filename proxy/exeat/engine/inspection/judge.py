@@ -10,6 +10,7 @@ from exeat.apis import Role
 from exeat.engine.faults import PluginFault
 from exeat.engine.inspection.hits import Hit, disjoint, hits_of
 from exeat.engine.inspection.known import Known, Literals, known_for
+from exeat.engine.inspection.naming import names_of
 from exeat.engine.inspection.plan import Direction, Label, Plan, Watch
 from exeat.engine.inspection.recall import Layout, is_word_like
 from exeat.engine.inspection.seams import Seams
@@ -144,7 +145,7 @@ class Judge:
         self, pieces: Sequence[Piece], role: RoleAt, direction: Direction
     ) -> tuple[dict[int, list[Hit]], dict[int, list[Hit]]]:
         """By piece: the hits to act on, and those in opaque positions, which are only kept out of the store."""
-        texts, keys = [piece.text for piece in pieces], [None if piece.is_key else piece.key for piece in pieces]
+        texts, keys = [piece.text for piece in pieces], names_of(pieces)
         hits: dict[int, list[Hit]] = {}
         opaque: dict[int, list[Hit]] = {}
         for watch in self.plan.watches[direction]:
