@@ -7,11 +7,13 @@ import ssl
 import time
 from collections.abc import Sequence
 from dataclasses import dataclass, field
+from itertools import accumulate
 
 from bench import _content
 from bench._load import Round
 from bench._processes import HOST, Running, require
 from bench._wire import STREAM_END, STREAM_HEAD, Tunnel, chunk
+from exeat.scan import ScanConfig, scanner_for
 from tests.support import providers
 
 EVENTS_A_SECOND = 50
@@ -44,6 +46,18 @@ class Stream:
     def events_behind(self) -> list[int]:
         """For each token, how many later ones had left the server before it arrived."""
         return [bisect.bisect(self.sent, arrived) - index - 1 for index, arrived in enumerate(self.arrivals())]
+
+    def least_behind(self) -> list[int]:
+        """What `events_behind` must be for any exact redactor, if only because of e-mail addresses.
+
+        A token cannot go out while the text so far, with `a@example.com` after it, has an address that takes it in.
+        """
+        scanner, ends = scanner_for(ScanConfig(frozenset({"email"}))), list(accumulate(map(len, self.tokens)))
+        text = "".join(self.tokens)
+        # For each event, how much of the text no address can reach any more. The stream's end frees the rest.
+        found = [scanner.find(text[:end] + "a@example.com") for end in ends[:-1]]
+        free = [each[-1].start if each and each[-1].end > end else end for each, end in zip(found, ends, strict=False)]
+        return [bisect.bisect_left(free, end, index) - index for index, end in enumerate(ends)]
 
 
 class Pacer:

@@ -124,6 +124,7 @@ async def _streams(plan: Plan) -> None:
             for number, proxy in in_turns(proxies, 2):
                 _, streams = await pacer.run(proxy, port, 5, events, number)
                 behind[proxy] = [late for stream in streams for late in stream.events_behind()]
+            least = [late for stream in streams for late in stream.least_behind()]
             for count in _STREAMS:
                 _, streams = await pacer.run(theirs, port, count, events // 2, "trial")
                 if _percentile([delay for stream in streams for delay in stream.delays()], 95) < _SUSTAINED:
@@ -136,12 +137,17 @@ async def _streams(plan: Plan) -> None:
     require_metered(exeat.calls(), 10 + count * plan.rounds)
     _print_row(f"{count} SSE streams, an event", *rounds.values(), 0.6)
     for name, proxy in (("Exeat", ours), ("mitmdump", theirs)):
-        late = Counter(min(each, 2) for each in behind[proxy])
-        shares = ", ".join(f"{late[each] / late.total():.1%}" for each in range(3))
-        verdict = f" (target 1: {_verdict(not late[2])})" if proxy is ours else ""
-        print(f"  {name}: clean text is 0, 1, more events late: {shares}; at most {max(behind[proxy])}{verdict}")
+        verdict = f" (target 1: {_verdict(max(behind[proxy]) <= 1)})" if proxy is ours else ""
+        print(f"  {name}: clean text is {_lateness(behind[proxy])}{verdict}")
         middle, high = (_percentile(delays[proxy], share) * 1000 for share in (50, 95))
         print(f"  {name}: under load, text takes {middle:.1f} ms, and {high:.1f} ms at the 95th percentile")
+    print(f"  Any redactor that leaks no part of an e-mail address: at best {_lateness(least)}")
+
+
+def _lateness(behind: list[int]) -> str:
+    late = Counter(min(each, 2) for each in behind)
+    shares = ", ".join(f"{late[each] / late.total():.1%}" for each in range(3))
+    return f"0, 1, more events late: {shares}; at most {max(behind)}"
 
 
 def _download(plan: Plan) -> None:
