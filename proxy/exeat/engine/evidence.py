@@ -7,7 +7,9 @@ from typing import Any
 from exeat.audit.capture import Capture, CapturedMessage
 from exeat.engine.call import Headers
 from exeat.engine.core import Engine
-from exeat.engine.masking import TOO_LARGE, UNREADABLE, Masker, NotKept
+from exeat.engine.masking import DOWNLOAD, TOO_LARGE, UNREADABLE, Masker, NotKept
+from exeat.engine.verdicts import Verdicts
+from exeat.policy import Rules
 
 MAX_KEPT_BYTES = 8 * 1024 * 1024
 MAX_EXEMPT_BYTES = 1024 * 1024
@@ -90,6 +92,29 @@ class Copy:
         kept = self.omitted is None or not self.size
         headers = tuple(pair for pair in self.headers if not any(secret in pair[1] for secret in self._credentials))
         return CapturedMessage(headers, body if kept else None, None if kept else self.omitted)
+
+
+def empty_copy(call: Verdicts, direction: str, headers: Headers, credentials: tuple[str, ...]) -> Copy:
+    """For one direction of an HTTP call. The policy decides whether its body is kept, masked first, or only hashed."""
+    own, general = call.tool.rules, call.policy.rules
+    copy = Copy(headers, None, credentials)
+    if call.engine.capture_key is None:
+        copy.omit("capture is off")
+    elif general.secret_detection and not own.secret_detection:
+        # A tool is exempted from secret detection because credentials are its business.
+        copy.omit(EXEMPT)
+    elif direction == "response" and not own.post_call.redact_output:
+        may_download = general.post_call.redact_output and not call.tool.api
+        limit = MAX_EXEMPT_BYTES if may_download else MAX_KEPT_BYTES
+        copy.masker = Masker(call, limit, keeps_binary=not may_download)
+        if _lifts_size_limit(own) and not _lifts_size_limit(general):
+            copy.omit(DOWNLOAD)
+    return copy
+
+
+def _lifts_size_limit(rules: Rules) -> bool:
+    """In so many words, as the tools for package indexes do."""
+    return "max_output_size_bytes" in rules.post_call.model_fields_set and rules.post_call.max_output_size_bytes is None
 
 
 _OAUTH_FIELDS = tuple(

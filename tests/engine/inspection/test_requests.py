@@ -301,7 +301,7 @@ def test_redaction_total_json_still_parses_and_twice_changes_nothing(value):
     [
         '{"env": [{"name": "HOST", "value": "db.internal"}, {"name": "DB_PASSWORD", "value": "@"}]}',
         '{"env": [{"value": "db.internal", "name": "HOST"}, {"value": "@", "type": "x", "name": "DB_PASSWORD"}]}',
-        '[{"ParameterKey": "DBPassword", "ParameterValue": "@"}, {"ParameterKey": "Size", "ParameterValue": "t3.nano"}]',
+        '[{"ParameterKey": "DBPassword", "ParameterValue": "@"}, {"ParameterKey": "Size", "ParameterValue": "nano"}]',
         r'{"output": "{\"Key\": \"password\", \"meta\": {\"Key\": \"a\"}, \"Value\": \"@\"}"}',
         '{"value": "@", "name": "DB_PASSWORD"}\n{"value": "db.internal", "name": "HOST"}\n',
         '<add key="DbPassword" value="@"/>',

@@ -6,28 +6,21 @@ import math
 import time
 from collections.abc import Iterator
 from dataclasses import replace
-from typing import Any
-from urllib.parse import parse_qs
 
 from exeat.apis import plain_error_body
 from exeat.audit.record import CostInfo, Outcome
-from exeat.checks.arguments import check_arguments
-from exeat.checks.events import check_events
 from exeat.engine import gate
 from exeat.engine.call import Headers, HttpRequest, HttpResponse, header, with_header, without
 from exeat.engine.conversation import HEADER, Conversation
-from exeat.engine.evidence import EXEMPT, MAX_EXEMPT_BYTES, MAX_KEPT_BYTES, Copy
+from exeat.engine.evidence import Copy, empty_copy
 from exeat.engine.inspection import BodyStream, Inspected, RoleOf, buffer_response
 from exeat.engine.inspection.credentials import credentials_in
-from exeat.engine.inspection.framing import decode_body
 from exeat.engine.inspection.uploads import GZIP_MAGIC
-from exeat.engine.labelling import apply_labels, judge_labels
 from exeat.engine.lifecycle import HEAVY_BYTES, Call
-from exeat.engine.masking import DOWNLOAD, Masker
 from exeat.engine.ports import Downstream
 from exeat.engine.reading import ResponseBody
-from exeat.formats import codings, media_type, parse_body, parse_target
-from exeat.policy import Rules
+from exeat.engine.traffic.payload import decoded, judge_payload
+from exeat.formats import codings
 from exeat.turn import ToolCall
 from exeat.violation import Refused, Step, Violation
 
@@ -70,33 +63,10 @@ class Plain:
 
     def judge_payload(self, request: HttpRequest) -> HttpRequest:
         """Labels, argument conditions and events, all on the request as the agent wrote it."""
-        call, tool = self.call, self.call.tool
-        if not (tool.rules.sensitivity_labels or tool.arguments or call.policy.rules.events):
-            return request
-        content_type = header(request.headers, "content-type")
-        try:
-            document = parse_body(body := self.decoded(request), content_type)
-        except Refused as refusal:
-            call.enforce("content", refusal.violation)
-            return request
-        query = _fields(request.target.partition("?")[2])
-        is_form = media_type(content_type) == "application/x-www-form-urlencoded" and document.value is None
-        form = _fields(body.decode("utf-8", "replace")) if is_form else None
-        # A server may read a name from either place, so a condition holds for both.
-        for arguments in _readings(document.value if form is None else form, query):
-            call.enforce("arguments", check_arguments(tool, arguments))
-        if body or request.method not in ("GET", "HEAD", "OPTIONS"):
-            call.enforce("events", check_events(call.policy.rules, tool.name, document.value, request.headers))
-        if tool.rules.sensitivity_labels:
-            judge_labels(call, tool, query, parse_target(request.target))
-            if form is not None:
-                judge_labels(call, tool, form, document)
-            elif (labelled := apply_labels(call, tool, document.value, document, body)) is not body:
-                return call.inspection.with_body(request, labelled)
-        return request
+        return judge_payload(self.call, request)
 
     def decoded(self, request: HttpRequest) -> bytes:
-        return decode_body(request.headers, request.body, self.call.tool.rules.inspection.max_request_bytes)
+        return decoded(self.call, request)
 
     async def inspect(self, request: HttpRequest) -> Inspected[HttpRequest]:
         call = self.call
@@ -115,20 +85,7 @@ class Plain:
         return inspected, self.copy("request", inspected.stored.headers, inspected.stored.body)
 
     def copy(self, direction: str, headers: Headers, body: bytes = b"") -> Copy:
-        call = self.call
-        own, general = call.tool.rules, call.policy.rules
-        copy = Copy(headers, None, credentials_in(self.head.headers))
-        if call.engine.capture_key is None:
-            copy.omit("capture is off")
-        elif general.secret_detection and not own.secret_detection:
-            # A tool is exempted from secret detection because credentials are its business.
-            copy.omit(EXEMPT)
-        elif direction == "response" and not own.post_call.redact_output:
-            may_download = general.post_call.redact_output and not call.tool.api
-            limit = MAX_EXEMPT_BYTES if may_download else MAX_KEPT_BYTES
-            copy.masker = Masker(call, limit, keeps_binary=not may_download)
-            if _lifts_size_limit(own) and not _lifts_size_limit(general):
-                copy.omit(DOWNLOAD)
+        copy = empty_copy(self.call, direction, headers, credentials_in(self.head.headers))
         copy.add(body)
         return copy
 
@@ -311,21 +268,3 @@ def outbound(request: HttpRequest) -> HttpRequest:
         if len(readable) < len(offers):
             headers = with_header(headers, "accept-encoding", ", ".join(readable) or "identity")
     return request if headers == request.headers else replace(request, headers=headers)
-
-
-def _lifts_size_limit(rules: Rules) -> bool:
-    """In so many words, as the tools for package indexes do."""
-    return "max_output_size_bytes" in rules.post_call.model_fields_set and rules.post_call.max_output_size_bytes is None
-
-
-def _fields(encoded: str) -> dict[str, Any]:
-    fields = parse_qs(encoded, keep_blank_values=True, errors="replace")
-    return {name: values[0] if len(values) == 1 else values for name, values in fields.items()}
-
-
-def _readings(body: Any, query: dict[str, Any]) -> list[Any]:
-    if body is None:
-        return [query]
-    if not (query and isinstance(body, dict)):
-        return [body]
-    return [body, body | query] if body.keys() & query.keys() else [body | query]
