@@ -178,3 +178,16 @@ def test_sweep_prunes_slots_and_idle_rows_and_keeps_spend(store):
     assert Call(store, NOW + 60 * SECOND, rates=[rate(1)]).violation.retry_after == 30
     assert left_at(NOW + 90 * SECOND) == [0, 2]
     assert standing(store).spent["total"] == usd("1")
+
+
+@pytest.mark.parametrize("beside_a_call", [False, True])
+def test_limits_hold_for_a_channel_that_costs_money_before_anything_is_spent(store, beside_a_call):
+    other = Call(store) if beside_a_call else None
+    channel = Call(store, reserve=usd("0.6"), occupies=False)
+    if other:
+        other.settle()
+    store.transact(lambda tx: ledger.sweep(tx, NOW))
+    assert Call(store, reserve=usd("0.6"), budgets=[budget("1")]).reason == "budget_held"
+    channel.settle(usd("0.6"))
+    assert standing(store).held == Amount()
+    assert Call(store, reserve=usd("0.6"), budgets=[budget("1", tool="search")]).reason == "cost_limit"

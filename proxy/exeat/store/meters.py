@@ -78,7 +78,7 @@ class Meters:
         """When there will be something to prune. 0 marks a row that says nothing, and can go."""
         if isinstance(meter, Window):
             return 0 if meter.oldest is None else meter.oldest + meter.length
-        return None if meter.calls or meter.periods else 0
+        return None if meter.calls or meter.held or meter.periods else 0
 
 
 def tool_meter(tool: str, server: str | None = None) -> str:
