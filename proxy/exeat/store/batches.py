@@ -38,11 +38,11 @@ def commit_at_once(connections: Connections, jobs: Sequence[Job]) -> int:
 
 
 def _try(connections: Connections, connection: Connection, jobs: Sequence[Job]) -> int:
-    tx = Transaction(connection, connections.database.dialect, connections.identity)
+    alone = len(jobs) == 1  # Then ROLLBACK does a savepoint's job.
+    tx = Transaction(connection, connections.database.dialect, connections.identity, shared=not alone)
     for key in sorted(jobs[0].locks):
         tx.lock(key)
     done = 0
-    alone = len(jobs) == 1  # Then ROLLBACK does a savepoint's job.
     for job in jobs:
         try:
             job.result, job.error = job.work(tx) if alone else tx.attempt(job.work), None
@@ -60,6 +60,7 @@ def _try(connections: Connections, connection: Connection, jobs: Sequence[Job]) 
     if not done or (alone and jobs[0].error):
         connection.execute("ROLLBACK")
     else:
+        tx.sync()
         connection.commit()
     return done
 

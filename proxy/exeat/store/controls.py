@@ -31,6 +31,7 @@ def halt(
     if agent == "":
         raise ValueError("an agent's name cannot be empty")
     tx.lock("halts")
+    tx.sync()
     reason = "".join(character if character.isprintable() else " " for character in reason)
     added = tx.execute(
         "INSERT INTO halts (agent, since, actor, reason) VALUES (?, ?, ?, ?) ON CONFLICT (agent) DO NOTHING",
@@ -45,6 +46,7 @@ def halt(
 def resume(tx: Transaction, agent: str | None, now: int, actor: str) -> list[Halt]:
     """Lift the agent's own halt, or with None every halt, and return those lifted."""
     tx.lock("halts")
+    tx.sync()
     lifted = [halt for halt in halts(tx) if agent is None or halt.agent == agent]
     for halt in lifted:
         tx.execute("DELETE FROM halts WHERE agent = ?", (halt.agent or "",))

@@ -1,7 +1,6 @@
-"""An agent's accounts and windows, read in one statement and written back in one."""
+"""An agent's accounts and windows, read in one statement and written back in one, for all the calls of a commit."""
 
-from collections.abc import Collection, Sequence
-from typing import Any
+from collections.abc import Collection, Mapping, Sequence
 
 import orjson
 
@@ -15,6 +14,8 @@ TOOL = "tool:"
 _HALT = "halt"
 _SERVED_BY = "\t"
 _METERS_PER_SWEEP = 50
+_SAVE = """INSERT INTO meters (agent, name, state, sweep_at) VALUES {}
+    ON CONFLICT (agent, name) DO UPDATE SET state = excluded.state, sweep_at = excluded.sweep_at"""
 
 
 class Meters:
@@ -24,14 +25,17 @@ class Meters:
         tx.lock_agent(agent)
         self._tx, self._agent, self._now = tx, agent, now
         self._live: dict[str, Account | Window] = {}
-        self._stored: dict[str, str] = dict(
-            tx.all(
-                f"SELECT name, state FROM meters WHERE agent = ? AND name IN ({marks(len(names))}) "
-                f"UNION ALL SELECT '{_HALT}', agent FROM halts WHERE agent IN ('', ?)",
-                (agent, *names, agent),
+        self._key = "meters", agent
+        self._stored: Mapping[str, str] = tx.known.get(self._key, {})
+        """By name, and empty where there is no row."""
+        if unknown := [name for name in (*names, _HALT) if name not in self._stored]:
+            rows = tx.all(
+                f"SELECT name, state FROM meters WHERE agent = ? AND name IN ({marks(len(unknown))}) "
+                f"UNION ALL SELECT '{_HALT}', 'yes' FROM halts WHERE agent IN ('', ?)",
+                (agent, *unknown, agent),
             )
-        )
-        self.halted = self._stored.pop(_HALT, None) is not None
+            self._stored = tx.known[self._key] = {**dict.fromkeys(unknown, ""), **dict(rows), **self._stored}
+        self.halted = bool(self._stored[_HALT])
 
     def account(self, name: str) -> Account:
         account = self._live.get(name)
@@ -45,7 +49,7 @@ class Meters:
     def window(self, name: str) -> Window:
         window = self._live.get(name)
         if not isinstance(window, Window):
-            stored = orjson.loads(self._stored.get(name, "[]"))
+            stored = orjson.loads(self._stored.get(name) or "[]")
             window = self._live[name] = Window(self._agent, name, int(name.split(":")[1]), *stored)
         return window
 
@@ -53,25 +57,21 @@ class Meters:
         """The accounts that a rule adds up. `tool` is the account of the call that the rule applies to."""
         if pattern is None:
             return [self.account(AGENT)]
+        self._tx.sync()
         prefix = tool_meter(pattern.partition("*")[0])
         query = "SELECT name, state FROM meters WHERE agent = ? AND name BETWEEN ? AND ?"
         found: dict[str, str] = dict(self._tx.all(query, (self._agent, prefix, prefix + "\U0010ffff")))
-        self._stored |= found
+        self._stored = {**self._stored, **found}
         return [self.account(name) for name in {tool, *matching(pattern, found)}]
 
     def save(self) -> None:
-        values: list[Any] = []
+        known, rows = dict(self._tx.known.get(self._key, {})), {}
         for name, meter in self._live.items():
             state, sweep_at = orjson.dumps(meter.to_json()).decode(), self._sweep_at(meter)
-            if state != self._stored.get(name) and (name in self._stored or sweep_at != 0):
-                values += (self._agent, name, state, sweep_at)
-        if values:
-            rows = ", ".join(["(?, ?, ?, ?)"] * (len(values) // 4))
-            self._tx.execute(
-                f"INSERT INTO meters (agent, name, state, sweep_at) VALUES {rows} "
-                "ON CONFLICT (agent, name) DO UPDATE SET state = excluded.state, sweep_at = excluded.sweep_at",
-                values,
-            )
+            if state != (stored := self._stored.get(name)) and (stored or sweep_at != 0):
+                known[name], rows[self._agent, name] = state, (self._agent, name, state, sweep_at)
+        self._tx.known[self._key] = known
+        self._tx.upsert(_SAVE, rows)
 
     @staticmethod
     def _sweep_at(meter: Account | Window) -> int | None:
@@ -104,6 +104,7 @@ def matching(pattern: str, names: Collection[str]) -> Sequence[str]:
 
 def sweep(tx: Transaction, now: int, most: int) -> bool:
     """Prune about `most` rows. True if there may be more."""
+    tx.sync()
     due = tx.all(
         "SELECT agent, name FROM meters WHERE sweep_at <= ? ORDER BY sweep_at LIMIT ?", (now, _METERS_PER_SWEEP)
     )
@@ -112,6 +113,7 @@ def sweep(tx: Transaction, now: int, most: int) -> bool:
         if name != AGENT and not name.startswith(TOOL):
             most -= meters.window(name).expire(tx, now, most)
             meters.save()
+        tx.sync()
         tx.execute("DELETE FROM meters WHERE agent = ? AND name = ? AND sweep_at = 0", (agent, name))
         if most <= 0:
             return True

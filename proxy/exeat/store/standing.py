@@ -80,6 +80,7 @@ def remember_limits(tx: Transaction, agent: str, budgets: Iterable[BudgetRule]) 
 
 def status(tx: Transaction, now: int) -> list[Standing]:
     """Every agent that has a policy, spend, a call in flight or a halt of its own, by name."""
+    tx.sync()
     accounts: dict[str, dict[str, Account]] = defaultdict(dict)
     query = "SELECT agent, name, state FROM meters WHERE name = ? OR name LIKE ? ORDER BY agent, name"
     for agent, name, state in tx.all(query, (AGENT, TOOL + "%")):

@@ -42,18 +42,19 @@ class Page:
 
 COLUMNS = ", ".join(Columns._fields)
 _INSERT = f"INSERT INTO trail_records ({COLUMNS}, nodes, record) VALUES ({marks(len(Columns._fields) + 2)})"
-_MOVE_HEAD = """INSERT INTO trail_heads (origin, size, last_hash, frontier) VALUES (?, ?, ?, ?) ON CONFLICT (origin)
+_MOVE_HEAD = """INSERT INTO trail_heads (origin, size, last_hash, frontier) VALUES {} ON CONFLICT (origin)
     DO UPDATE SET size = excluded.size, last_hash = excluded.last_hash, frontier = excluded.frontier"""
 _COMPARISONS = {"since": "timestamp >= ?", "until": "timestamp < ?"}
 
 
 def append(tx: Transaction, origin: str, entry: Entry, capture: bytes | None = None) -> Record:
-    """The head lives only in the database, so it moves with the commit or not at all."""
+    """The head does not outlive the transaction, so it moves with the commit or not at all."""
     tx.lock(f"~trail:{origin}")  # Sorts after other keys, so it can be waited for.
     chain = head(tx, origin)
     record, nodes = chain.append(entry)
     tx.execute(_INSERT, (*columns_of(record), b"".join(nodes), to_line(record)))
-    tx.execute(_MOVE_HEAD, (origin, chain.size, chain.last_hash, b"".join(chain.frontier)))
+    moved = tx.known["head", origin] = chain.size, chain.last_hash, b"".join(chain.frontier)
+    tx.upsert(_MOVE_HEAD, {origin: (origin, *moved)})
     if capture is not None:
         captures.put(tx, entry.id, entry.timestamp, capture)
     return record
@@ -75,12 +76,14 @@ def columns_of(record: Record) -> Columns:
 
 
 def head(tx: Transaction, origin: str) -> Chain:
-    row = tx.one("SELECT size, last_hash, frontier FROM trail_heads WHERE origin = ?", (origin,))
+    query = "SELECT size, last_hash, frontier FROM trail_heads WHERE origin = ?"
+    row = tx.known.get(("head", origin)) or tx.one(query, (origin,))
     return Chain(origin) if row is None else Chain(origin, row[0], row[1], merkle.split_hashes(row[2]))
 
 
 def sizes(tx: Transaction) -> dict[str, int]:
     """How many records each origin has written, those that retention dropped included."""
+    tx.sync()
     return dict(tx.all("SELECT origin, size FROM trail_heads ORDER BY origin"))
 
 

@@ -135,7 +135,7 @@ class Notary:
 
 def flush(store: Store) -> None:
     """Force the commits so far to disk. A power cut must not take back a record that was signed for or mirrored."""
-    if store.read(lambda tx: tx.dialect) == "postgresql":
+    if store.database.dialect == "postgresql":
         with contextlib.suppress(AuditError):  # An auditor's role may only read.
             store.transact(_commit_synchronously)
     else:

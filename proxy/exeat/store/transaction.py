@@ -1,7 +1,9 @@
 """The one handle through which the store's modules reach either database."""
 
 import hashlib
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
+from functools import lru_cache
+from itertools import batched
 from typing import Any
 
 from exeat.state import StateDir
@@ -9,15 +11,21 @@ from exeat.store.database import Connection, Contended, Cursor, Dialect, Row
 from exeat.store.identity import Identity
 
 _LONGEST_NAME = 256
+_ROWS_PER_STATEMENT = 100
 
 
 class Transaction:
     """Takes SQL that both databases accept, with `?` for parameters and nowhere else."""
 
-    def __init__(self, connection: Connection, dialect: Dialect, identity: Identity) -> None:
+    def __init__(self, connection: Connection, dialect: Dialect, identity: Identity, *, shared: bool = False) -> None:
+        """One that several pieces of work share puts off `upsert`, so it needs a `sync` before its commit."""
         self.dialect = dialect
         self._connection = connection
         self.identity = identity
+        self.known: dict[Hashable, Any] = {}
+        """The present values of rows that every call uses, under locks that are still held. None is edited in place."""
+        self._shared = shared
+        self._unwritten: dict[str, Mapping[Any, Row]] = {}
         self._locks: frozenset[str] = frozenset()
 
     @property
@@ -48,6 +56,24 @@ class Transaction:
         rows = self.all(sql, parameters)
         return rows[0] if rows else None
 
+    def upsert[K](self, sql: str, rows: Mapping[K, Row]) -> None:
+        """Of the rows with one key, only the last need be written. `sql` has `{}` for the list of values."""
+        if self._shared:
+            self._unwritten[sql] = {**self._unwritten.get(sql, {}), **rows}
+        else:
+            self.known.clear()
+            self._write(sql, rows.values())
+
+    def sync(self) -> None:
+        """Write what `upsert` put off, and forget `known`. Call it before other SQL on the tables that they cover."""
+        for sql, rows in self._unwritten.items():
+            self._write(sql, rows.values())
+        self._unwritten, self.known = {}, {}
+
+    def _write(self, sql: str, rows: Iterable[Row]) -> None:
+        for some in batched(rows, _ROWS_PER_STATEMENT):
+            self.execute(_with_values(sql, len(some), len(some[0])), [value for row in some for value in row])
+
     def lock(self, key: str) -> None:
         """Keep other transactions that lock `key` waiting until this one ends. SQLite has one writer anyway.
 
@@ -67,7 +93,7 @@ class Transaction:
 
     def attempt[T](self, work: Callable[["Transaction"], T]) -> T:
         """Run `work` so that if it raises, its writes alone are undone."""
-        locks = self._locks
+        before = self._locks, self.known.copy(), self._unwritten.copy()
         self.execute("SAVEPOINT work")
         try:
             result = work(self)
@@ -77,7 +103,8 @@ class Transaction:
                 self.execute("RELEASE work")
             except Exception as failure:
                 raise Abandoned from (error if isinstance(error, Exception) else failure)
-            self._locks = locks  # PostgreSQL gives up the locks taken since the savepoint.
+            # PostgreSQL gives up the locks taken since the savepoint.
+            self._locks, self.known, self._unwritten = before
             raise
         self.execute("RELEASE work")
         return result
@@ -90,6 +117,11 @@ class Abandoned(BaseException):
 def marks(count: int) -> str:
     """The placeholders for an `IN (…)` list or a row."""
     return ", ".join("?" * count)
+
+
+@lru_cache(maxsize=256)
+def _with_values(sql: str, rows: int, columns: int) -> str:
+    return sql.format(", ".join([f"({marks(columns)})"] * rows))
 
 
 def storable(name: str) -> str:
