@@ -123,3 +123,17 @@ async def test_the_child_gets_the_given_descriptors_and_we_keep_neither():
     os.set_blocking(from_child, False)
     assert [os.read(from_child, 99) for _ in range(2)] == [b"hello", b""]
     os.close(from_child)
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="reads /proc")
+def test_no_leak_of_our_environment_through_a_process_beside_the_child():
+    """The proxy's own /proc entry is closed to the child, but that does not outlast an exec."""
+    parent = PARENT.replace("os.environ))", "{}))")
+    child = """
+import os, pathlib
+siblings = pathlib.Path(f"/proc/{os.getppid()}/task/{os.getppid()}/children").read_text().split()
+print([b"REAL_KEY" in pathlib.Path(f"/proc/{pid}/environ").read_bytes() for pid in siblings])
+"""
+    options = {"env": os.environ | {"REAL_KEY": "real"}, "stdin": subprocess.DEVNULL, "capture_output": True}
+    done = subprocess.run([sys.executable, "-c", parent, child], text=True, **options)
+    assert done.stdout == "[False, False]\nstatus 0\n", done.stderr

@@ -13,6 +13,7 @@ from collections.abc import Iterable, Iterator, Mapping, Sequence
 from pathlib import Path
 
 from exeat.errors import SetupError
+from exeat.launch.secrecy import bare_environment
 
 _FORWARDED = (signal.SIGHUP, signal.SIGINT, signal.SIGQUIT, signal.SIGTERM, signal.SIGUSR1, signal.SIGUSR2)
 _NOT_FOUND, _NOT_RUNNABLE, _SIGNALLED = 127, 126, 128
@@ -102,7 +103,8 @@ class _Sentinel:
         command = [sys.executable, "-I", "-S", str(Path(__file__).with_name("sentinel.py"))]
         mask = signal.pthread_sigmask(signal.SIG_BLOCK, {*_FORWARDED, signal.SIGTSTP})
         try:
-            self._process = subprocess.Popen(command, stdin=subprocess.PIPE, stdout=subprocess.PIPE, bufsize=0)
+            pipe = subprocess.PIPE
+            self._process = subprocess.Popen(command, stdin=pipe, stdout=pipe, bufsize=0, env=bare_environment())
         finally:
             signal.pthread_sigmask(signal.SIG_SETMASK, mask)
 

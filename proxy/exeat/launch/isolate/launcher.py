@@ -13,6 +13,7 @@ from pathlib import Path
 from exeat.errors import SetupError
 from exeat.launch.child import run_child
 from exeat.launch.isolate.inside.plan import Plan
+from exeat.launch.secrecy import bare_environment
 
 # Until the keeper blocks it, Ctrl-C should end the process without a traceback.
 _BOOTSTRAP = """
@@ -22,8 +23,6 @@ sys.path.append(sys.argv[1])
 from inside.keeper import main
 main(int(sys.argv[2]), sys.argv[3], sys.argv[4:], mask)
 """
-# The namespaces' first process is a fork of the keeper, so the keeper gets only what Python needs to start.
-_KEEPER_VARIABLES = ("LD_LIBRARY_PATH", "LANG", "LC_ALL", "LC_CTYPE")
 _MAX_REPLY = 65536
 
 
@@ -36,7 +35,7 @@ def check_available() -> None:
     with ours:
         with theirs:
             command = _keeper_command(theirs, Plan(), [])
-            keeper = subprocess.Popen(command, env=_keeper_environment(), pass_fds=[theirs.fileno()])
+            keeper = subprocess.Popen(command, env=bare_environment(), pass_fds=[theirs.fileno()])
         try:
             _take_listener(ours).close()
         finally:
@@ -69,7 +68,8 @@ async def run_isolated(
     with ours, theirs:
         ours.setblocking(False)
         theirs.set_inheritable(True)
-        keeper = asyncio.create_task(run_child(_keeper_command(theirs, plan, argv), _keeper_environment()))
+        # The namespaces' first process is a fork of the keeper, and so has its environment.
+        keeper = asyncio.create_task(run_child(_keeper_command(theirs, plan, argv), bare_environment()))
         serving = asyncio.create_task(_serve(ours, environment, serve))
         try:
             await asyncio.wait([keeper, serving], return_when=asyncio.FIRST_COMPLETED)
@@ -152,10 +152,6 @@ def _can_be_redialled(descriptor: int) -> bool:
 def _keeper_command(channel: socket.socket, plan: Plan, argv: Sequence[str]) -> list[str]:
     python = [sys.executable, "-I", "-S", "-X", f"utf8={sys.flags.utf8_mode}"]
     return [*python, "-c", _BOOTSTRAP, str(Path(__file__).parent), str(channel.fileno()), plan.to_json(), *argv]
-
-
-def _keeper_environment() -> dict[str, str]:
-    return {name: os.environ[name] for name in _KEEPER_VARIABLES if name in os.environ}
 
 
 def installation() -> list[Path]:

@@ -3,6 +3,7 @@
 import contextlib
 import errno
 import os
+import re
 import signal
 import socket
 import sys
@@ -79,8 +80,7 @@ def _enter_namespaces() -> None:
 
 
 def _has_mount_calls() -> bool:
-    major, minor, *_ = os.uname().release.replace("-", ".").split(".")
-    return (int(major), int(minor)) >= (5, 12)
+    return [int(number) for number in re.findall(r"\d+", os.uname().release)[:2]] >= [5, 12]
 
 
 def _take_back_terminal() -> None:
