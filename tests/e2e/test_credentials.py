@@ -10,11 +10,17 @@ from urllib.parse import quote
 import botocore.auth
 import botocore.awsrequest
 import botocore.credentials
+import grpc
 import pytest
 import websockets
+from cryptography.hazmat.primitives import serialization
 
 from exeat.audit.capture import open_capture
+from exeat.certs import open_authority
+from exeat.engine.keyring import Keyring, with_stand_ins
 from exeat.errors import SetupError
+from exeat.policy import load_policy
+from exeat.state import StateDir
 from exeat.store import captures, open_store
 from tests.support import providers
 from tests.support.proxying import Reply, routing_flags, run_exeat, write_policy
@@ -30,7 +36,10 @@ rules:
   pii_redaction: {categories: [email]}
 credentials:
   aws:
-    hosts: ['bedrock-runtime.{region}.amazonaws.com', 'bucket.s3.us-east-1.amazonaws.com']
+    hosts:
+      - bedrock-runtime.{region}.amazonaws.com
+      - bucket.s3.us-east-1.amazonaws.com
+      - point.s3-object-lambda.us-east-1.amazonaws.com
     aws_sigv4: {access_key_id: 'env:REAL_ID', secret_access_key: 'env:REAL_KEY', session_token: 'env:REAL_TOKEN'}
 """
 
@@ -111,7 +120,10 @@ ECHOES = {
     "text": lambda key: Reply(f"bad key {key}", 401),
     "header": lambda key: Reply("x", headers={"x-echo": key}),
     "escaped": lambda key: Reply(json.dumps([key]).replace("/", "\\/")),
+    "escaped by .NET": lambda key: Reply(key.replace("+", "\\u002B")),
     "url": lambda key: Reply(quote(key, safe="")),
+    "url in lower case": lambda key: Reply(quote(key, safe="").lower()),
+    "hex in upper case": lambda key: Reply(key.encode().hex().upper()),
     "base64": lambda key: Reply(base64.b64encode(f"Bearer {key}".encode())),
     "gzip": lambda key: Reply(gzip.compress(key.encode()), headers={"content-encoding": "gzip"}),
     "split": lambda key: Reply(iter(bytes([byte]) for byte in f"<{key}>".encode())),
@@ -130,6 +142,12 @@ async def test_no_leak_of_a_key_that_the_server_echoes(proxied, upstream, key, e
     with open_store(proxy.state, create=False) as store:
         blob = store.read(lambda tx: captures.get(tx, record["id"]))
     assert key[5:-2] not in repr(open_capture(proxy.state.key("capture"), record, blob))
+
+
+async def test_no_leak_of_a_padded_key_that_gson_escapes(proxied, upstream, monkeypatch):
+    monkeypatch.setenv("REAL_KEY", key := base64.b64encode(secrets.token_bytes(32)).decode())
+    upstream.reply = key.replace("=", "\\u003d")
+    assert set((await (await proxied(BEARER)).client.get("https://a.test/")).text) == {"*"}
 
 
 async def test_a_body_that_only_ends_like_a_key_arrives_whole(proxied, upstream, key):
@@ -151,9 +169,43 @@ async def test_no_leak_of_a_key_over_a_websocket(proxied, upstream, key):
         assert await socket.recv() == "Bearer " + "*" * len(key)
 
 
+@pytest.fixture
+async def grpc_turns(stack, proxied, upstream, key):
+    """A bidirectional call to a server that echoes each message, with KEY replaced, and compresses where it may."""
+
+    async def echo(messages, context):
+        async for message in messages:
+            yield message.replace(b"KEY", dict(context.invocation_metadata())["authorization"].encode())
+
+    leaf, pem = open_authority(StateDir(upstream.ca.parents[1])).leaf("a.test"), serialization.Encoding.PEM
+    private = leaf.key.private_bytes(pem, serialization.PrivateFormat.PKCS8, serialization.NoEncryption())
+    handler = grpc.method_handlers_generic_handler("Echo", {"Many": grpc.stream_stream_rpc_method_handler(echo)})
+    server = grpc.aio.server(handlers=[handler], compression=grpc.Compression.Gzip)
+    tls = grpc.ssl_server_credentials([(private, leaf.certificate.public_bytes(pem))])
+    port = server.add_secure_port("127.0.0.1:0", tls)
+    await server.start()
+    stack.push_async_callback(server.stop, 0)
+    proxy = await proxied(BEARER, connect_to=(f":443:127.0.0.1:{port}",))
+    trust = grpc.ssl_channel_credentials(proxy.ca.read_bytes())
+    channel = grpc.aio.secure_channel("a.test:443", trust, [("grpc.http_proxy", proxy.url)])
+    stack.push_async_callback(channel.close)
+    return channel.stream_stream("/Echo/Many")(timeout=10)
+
+
+async def test_a_grpc_message_that_ends_like_a_key_is_not_held_for_the_next(grpc_turns, key):
+    for message in (b"a user", b"", b"x" * 100_000 + key[:4].encode()):
+        await grpc_turns.write(message)
+        assert await grpc_turns.read() == message
+
+
+async def test_no_leak_of_a_key_in_a_grpc_message_that_the_server_would_compress(grpc_turns, key):
+    await grpc_turns.write(b"KEY" + b" " * 500)
+    assert (await grpc_turns.read()).strip() == b"Bearer " + b"*" * len(key)
+
+
 def signed_by_botocore(signer, method, url, body, headers, login):
     request = botocore.awsrequest.AWSRequest(method, url, data=body, headers=headers)
-    service = "s3" if signer is botocore.auth.S3SigV4Auth else "bedrock"
+    service = url.split(".")[1] if signer is botocore.auth.S3SigV4Auth else "bedrock"
     return request, signer(botocore.credentials.Credentials(*login), service, "us-east-1")
 
 
@@ -162,6 +214,7 @@ def signed_by_botocore(signer, method, url, body, headers, login):
     [
         (botocore.auth.SigV4Auth, "POST", "https://bedrock-runtime.us-east-1.amazonaws.com/model/a.b-v1%3A0/converse"),
         (botocore.auth.S3SigV4Auth, "PUT", "https://bucket.s3.us-east-1.amazonaws.com/a%20b//c?x-id=Put&a=b%2Fc&acl"),
+        (botocore.auth.S3SigV4Auth, "PUT", "https://point.s3-object-lambda.us-east-1.amazonaws.com/a%20b//c"),
     ],
 )
 async def test_an_aws_request_is_redacted_and_signed_again(proxied, upstream, key, signer, method, url):
@@ -181,6 +234,12 @@ async def test_an_aws_request_is_redacted_and_signed_again(proxied, upstream, ke
     check.context["timestamp"] = seen.headers["x-amz-date"]
     assert signature == auth.signature(auth.string_to_sign(check, auth.canonical_request(check)), check)
     assert (scope.partition("/")[0], headers["x-amz-security-token"]) == (real[0], real[2])
+
+
+def test_no_leak_of_a_key_that_another_variable_holds_in_a_url(key, tmp_path):
+    environment = {"INDEX": f"https://bot:{quote(key, safe='')}@a.test/"}
+    given = with_stand_ins(environment, [load_policy(write_policy(tmp_path, BEARER))], Keyring())
+    assert given["INDEX"] == "https://bot:exeat-stand-in-api@a.test/"
 
 
 AGENT = """

@@ -4,6 +4,7 @@ import os
 from collections.abc import Iterable, Iterator, Mapping
 from functools import lru_cache
 from pathlib import Path
+from urllib.parse import quote
 
 from exeat.errors import SetupError
 from exeat.formats.charsets import marked_encoding
@@ -93,7 +94,8 @@ def with_stand_ins(
         stand_in = "exeat-stand-in-" + "".join(character if character.isalnum() else "-" for character in name)
         sources = sources_of(credential)
         for value in (value for source in sources for value in (keyring.recognised(source) if keyring else ())):
-            result = {variable: text.replace(value, stand_in) for variable, text in result.items()}
+            for spelling in (value, quote(value, safe="")):
+                result = {variable: text.replace(spelling, stand_in) for variable, text in result.items()}
         variables = [source.removeprefix("env:") for source in sources if source.startswith("env:")]
         variables += ["AWS_ACCESS_KEY_ID", "AWS_SECRET_ACCESS_KEY"] if credential.aws_sigv4 else []
         result |= dict.fromkeys([*variables, *filter(None, [credential.env])], stand_in)

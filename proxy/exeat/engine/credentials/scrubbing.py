@@ -2,23 +2,37 @@
 
 import base64
 import json
+import re
 from collections.abc import Iterable
-from urllib.parse import quote
+from urllib.parse import quote, quote_plus
 
 from exeat.engine.call import Headers
+
+_JSON_DIALECTS = (
+    {},
+    {ord("/"): "\\/"},  # PHP
+    {ord(each): f"\\u{ord(each):04x}" for each in "<>&"},  # Go
+    {ord(each): f"\\u{ord(each):04x}" for each in "<>&'="},  # Gson
+    {ord(each): f"\\u{ord(each):04X}" for each in "<>&'+`"},  # .NET
+)
+_PERCENT_ESCAPE = re.compile("%..")
 
 
 def spellings(key: str) -> set[bytes]:
     """As it is, escaped for JSON or a URL, in hex, and in base64 at each of the three offsets."""
-    escaped = json.dumps(key)[1:-1]
-    found = {text.encode() for text in (key, escaped, escaped.replace("/", "\\/"), quote(key), quote(key, safe=""))}
-    raw = key.encode()
-    found.add(raw.hex().encode())
+    raw, escaped = key.encode(), json.dumps(key)[1:-1]
+    texts = {key, raw.hex(), raw.hex().upper(), *map(escaped.translate, _JSON_DIALECTS), *_url_spellings(key)}
+    found = {text.encode() for text in texts}
     for skipped in range(3):
         whole = raw[skipped : skipped + (len(raw) - skipped) // 3 * 3]
         if len(whole) >= 9:
             found |= {base64.b64encode(whole), base64.urlsafe_b64encode(whole)}
     return found
+
+
+def _url_spellings(key: str) -> set[str]:
+    quoted = {quote(key), quote(key, safe=""), quote_plus(key)}
+    return quoted | {_PERCENT_ESCAPE.sub(lambda escape: escape[0].lower(), text) for text in quoted}
 
 
 class Scrubber:

@@ -16,6 +16,7 @@ _SCOPE = re.compile(r"/\d{8}/([a-z0-9-]{1,64})/([a-z0-9-]{1,64})/aws4_request")
 _REGIONAL_HOST = re.compile(r"(?:^|\.)([a-z0-9-]+?)(?:-fips)?\.([a-z]{2}(?:-[a-z]+)+-\d+)\.amazonaws\.com(?:\.cn)?$")
 _UNSIGNED = ("UNSIGNED-PAYLOAD", "STREAMING-UNSIGNED-PAYLOAD-TRAILER")
 _PAYLOAD = "x-amz-content-sha256"
+_S3 = ("s3", "s3-object-lambda", "s3-outposts", "s3express")
 
 
 @dataclass(frozen=True, slots=True)
@@ -43,7 +44,7 @@ def sign(request: HttpRequest, key: AwsKey, region: str, service: str, now: int)
     headers = [*without(request.headers, {"x-amz-date", _PAYLOAD}), ("x-amz-date", moment)]
     if header(request.headers, "host") is None:
         headers.insert(0, ("host", request.origin.partition("://")[2]))
-    if stated or service == "s3":
+    if stated or service in _S3:
         headers.append((_PAYLOAD, payload))
     if key.token:
         headers.append(("x-amz-security-token", key.token))
@@ -67,7 +68,7 @@ def sign(request: HttpRequest, key: AwsKey, region: str, service: str, now: int)
 
 def _path(path: str, service: str) -> str:
     """Every service but S3 normalises the path, and encodes it a second time."""
-    if service == "s3":
+    if service in _S3:
         return path
     normal = "/" + posixpath.normpath(path).strip("/")
     return quote(normal + ("/" if path.endswith("/") and normal != "/" else ""), safe="/~", errors="surrogateescape")
