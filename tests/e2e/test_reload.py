@@ -1,9 +1,12 @@
 """Policies that change while the proxy runs."""
 
+import errno
+import os
 import signal
 
 import pytest
 
+from exeat.fleet import files, roster
 from exeat.fleet.roster import LiveRoster
 from exeat.state import replace_file
 from tests.support.operating import (
@@ -121,3 +124,30 @@ async def test_sighup_reloads_and_a_fault_is_logged_with_its_line(served, policy
     (line,) = await until(lambda: [line for line in proxy.log() if line["level"] == "error"])
     assert "last good policy" in line["event"] and "live.yaml:2: rulez" in line["error"]
     assert await passes(proxy.client, "https://b.test/")
+
+
+async def test_a_revocation_takes_effect_though_the_first_reading_of_it_fails(proxied, tmp_path, monkeypatch):
+    proxy = await proxied(roster=LiveRoster.of_agents(write_agents(tmp_path, one="", two="")))
+
+    def no_descriptors(path):
+        raise OSError(errno.EMFILE, os.strerror(errno.EMFILE))
+
+    monkeypatch.setattr(files, "_RETRY_SECONDS", 0)
+    with monkeypatch.context() as patch:
+        patch.setattr(roster, "load_agents", no_descriptors)
+        write_agents(tmp_path, one=None)
+        await reaches(proxy, "exeat_reload_faults", 1)
+    await until(lambda: admin_records(proxy) == [("agent.revoked", "two")], 5)
+    assert (await client_of(proxy, "two").get("http://a.test/")).status_code == 407
+    assert await metric(proxy, "exeat_reload_faults") == 0
+
+
+async def test_a_policy_in_a_pipe_may_extend_a_file(proxied, policy):
+    read, write = os.pipe()
+    os.write(write, f"extends: {policy}".encode())
+    os.close(write)
+    try:
+        proxy = await proxied(roster=LiveRoster.of_policy(f"/dev/fd/{read}", follow=False))
+    finally:
+        os.close(read)
+    assert await passes(proxy.client, "https://a.test/")

@@ -16,8 +16,11 @@ from exeat.errors import PolicyLoadError
 
 type _Stamps = dict[Path, tuple[int, ...] | None]
 
+_PIPE = ()
+"""The stamp of a pipe, such as the shell's <(...). It can be read only once, so it never counts as changed."""
 _QUIET_SECONDS = 0.15
 _WRITER_SECONDS = 10
+_RETRY_SECONDS = 2.0
 _READINGS = 5
 
 
@@ -25,19 +28,25 @@ class Watch:
     def __init__(self, path: Path) -> None:
         self._read: _Stamps = {path.absolute(): None}
         self._seen: _Stamps = {}
-        self._seen_at = 0.0
+        self._seen_at = self._read_at = 0.0
 
     def read[T](self, load: Callable[[], tuple[T, Iterable[Path]]]) -> T:
         """`load` gives a value and the files it came from. It runs again if one of them may have changed under it."""
-        files = list(self._read)
+        files, self._read_at = list(self._read), time.monotonic()
         for _ in range(_READINGS):
             self._read = _stamps(files)
             value, used = load()
             files = list(used)
-            if (after := _stamps(files)).items() <= self._read.items():
+            after = _stamps(files)
+            if after.items() <= self._read.items() or _PIPE in after.values():
                 self._read = after
                 return value
         raise PolicyLoadError(f"{files[0]}: it keeps changing while it is read")
+
+    def due(self, failing: bool) -> bool:
+        """The cure for a fault may lie outside the files: a missing parent, a key file, a lack of descriptors."""
+        again = failing and time.monotonic() > self._read_at + _RETRY_SECONDS
+        return self.changed() or (again and self.untouched())
 
     def changed(self) -> bool:
         stamps, now = _stamps(self._read), time.monotonic()
@@ -59,9 +68,8 @@ def _stamps(paths: Iterable[Path]) -> _Stamps:
     for path in stamps:
         with contextlib.suppress(OSError):
             status = path.stat()
-            # A pipe, such as the shell's <(...), can be read only once, so it never counts as changed.
-            regular = path.is_file()
-            stamps[path] = (status.st_ino, status.st_size, status.st_mtime_ns, status.st_ctime_ns) if regular else ()
+            stamp = (status.st_ino, status.st_size, status.st_mtime_ns, status.st_ctime_ns)
+            stamps[path] = stamp if path.is_file() else _PIPE
     return stamps
 
 

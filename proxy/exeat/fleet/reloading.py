@@ -54,7 +54,7 @@ class Reloader:
         for agent in roster.expire():
             log.error("the remote policy has expired, so calls are refused", agent=agent)
         watch, asked = roster.agents_watch, _AGENTS_FILE in self._asked
-        if watch and (asked or (roster.follow and await self._in_thread(watch.changed))):
+        if watch and (asked or (roster.follow and await self._in_thread(watch.due, _AGENTS_FILE in self.faults))):
             self._asked.discard(_AGENTS_FILE)
             await self._reload_agents()
         idle = set(roster.locations.values()) - self._busy
@@ -85,6 +85,7 @@ class Reloader:
         except Exception as error:
             self._report(_AGENTS_FILE, _cause(error))
             return
+        self._report(_AGENTS_FILE, None)
         before, locations = roster.directory.agents, roster.locations
         roster.enrol(agents)
         self._on_enrol()

@@ -49,17 +49,11 @@ class FileSource:
     def __init__(self, path: Path, *, follow: bool) -> None:
         self.name = str(path)
         self._path, self._follow, self._watch = path, follow, Watch(path)
-        self._read_at = 0.0
 
     def due(self, failing: bool) -> bool:
-        if not self._follow:
-            return False
-        # The cure for a fault may lie outside the files that are watched: a missing parent, a key file, the store.
-        again = failing and time.monotonic() > self._read_at + _RETRY_SECONDS
-        return self._watch.changed() or (again and self._watch.untouched())
+        return self._follow and self._watch.due(failing)
 
     def load(self) -> Loaded:
-        self._read_at = time.monotonic()
         return Loaded(self._watch.read(lambda: ((policy := load_policy(self._path)), policy.files)))
 
 
