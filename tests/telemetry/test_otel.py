@@ -53,3 +53,9 @@ async def test_it_is_off_without_an_endpoint_and_names_the_extra_without_the_sdk
     monkeypatch.setenv("EXEAT_OTLP", f"http://127.0.0.1:{upstream.plain_port}")
     with pytest.raises(SetupError, match=r"exeat\[otel\]"):
         export_records(engine)
+
+
+async def test_a_bad_setting_of_the_sdk_is_named(proxied, upstream, monkeypatch):
+    monkeypatch.setenv("OTEL_BSP_MAX_QUEUE_SIZE", "0")
+    with pytest.raises(SetupError, match=r"OTEL_\*.*max_queue_size"):
+        await proxied(otlp=f"http://127.0.0.1:{upstream.plain_port}")

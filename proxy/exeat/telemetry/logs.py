@@ -1,5 +1,6 @@
 """One line for each event: readable on a terminal, JSON anywhere else."""
 
+import json
 import logging
 import os
 from typing import Any, TextIO
@@ -29,7 +30,10 @@ def configure(stream: TextIO) -> None:
 
 
 def _json_line(_: object, __: str, event: structlog.typing.EventDict) -> str:
-    return orjson.dumps(event, default=repr).decode()
+    try:
+        return orjson.dumps(event, default=repr).decode()
+    except orjson.JSONEncodeError:  # A lone surrogate, as in a file name that is not UTF-8.
+        return json.dumps(event, default=repr, separators=(",", ":"))
 
 
 class _Lines:
@@ -51,7 +55,7 @@ class _Forward(logging.Handler):
 
     def emit(self, record: logging.LogRecord) -> None:
         text = record.getMessage() if record.name.startswith("exeat") else str(record.msg).partition("\n")[0]
-        log.log(min(record.levelno, logging.ERROR), text, logger=record.name)
+        log.log(logging.ERROR if record.levelno >= logging.ERROR else logging.WARNING, text, logger=record.name)
 
 
 def log_call(record: Record) -> None:

@@ -29,6 +29,8 @@ def export_records(engine: Engine, endpoint: str | None = None) -> Callable[[], 
         exporter = _Exporter(engine, endpoint.rstrip("/"))
     except ImportError as error:
         raise SetupError("OTLP needs the OpenTelemetry SDK: pip install 'exeat[otel]'") from error
+    except ValueError as error:
+        raise SetupError(f"the OpenTelemetry SDK refuses one of the OTEL_* variables: {error}") from error
     engine.observers.append(exporter.observe)
     return exporter.close
 
