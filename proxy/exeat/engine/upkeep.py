@@ -63,9 +63,13 @@ class Upkeep:
 
     async def _write_waiting(self) -> None:
         engine = self._engine
+
+        async def write_next() -> None:
+            # Taken only here, since a task that is cancelled before it starts could not put it back.
+            await engine.write(engine.unwritten.popleft(), admitted=True)
+
         while engine.unwritten:
-            batch = [engine.unwritten.popleft() for _ in range(min(len(engine.unwritten), _RECORDS_AT_ONCE))]
-            writes = (engine.write(settling, admitted=True) for settling in batch)
+            writes = [write_next() for _ in range(min(len(engine.unwritten), _RECORDS_AT_ONCE))]
             for result in await asyncio.gather(*writes, return_exceptions=True):
                 if isinstance(result, BaseException):
                     raise result
