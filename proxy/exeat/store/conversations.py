@@ -47,7 +47,7 @@ def forget(tx: Transaction, agent: str, key: str) -> None:
 def is_open(tx: Transaction, agent: str, key: str) -> bool:
     """Whether what it owes has yet to be recorded."""
     query = "SELECT 1 FROM conversations WHERE agent = ? AND name = ? AND idle_at IS NOT NULL"
-    return tx.one(query, (agent, key)) is not None
+    return tx.one(query, (agent, storable(key))) is not None
 
 
 def idle(tx: Transaction, now: int, *, agent: str | None = None, most: int = 100) -> list[Conversation]:
