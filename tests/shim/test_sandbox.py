@@ -244,3 +244,21 @@ def test_fail_closed_where_the_sandbox_cannot_hold(embedded, tmp_path):
     with pytest.raises(exeat.GuardError, match="could not start"):
         enforce(**embedded("sandbox: {working_directory: absent}"))(os.getpid)()
     assert enforce(**embedded("sandbox: {strategy: none}"))(os.getpid)() == os.getpid()
+
+
+@pytest.mark.parametrize("ending", ["time", "memory", "exit"])
+def test_a_tool_that_is_stopped_is_charged_what_it_reported(embedded, ending):
+    seconds = 0.5 if ending == "time" else SECONDS
+
+    @enforce(**embedded(f"sandbox: {{max_memory_mb: 64}}\nresources: {{max_call_duration_seconds: {seconds}}}"))
+    def tool():
+        exeat.report_cost("1.5", output_tokens=2)
+        exeat.report_cost("0.5")
+        {"time": lambda: time.sleep(SECONDS), "memory": lambda: bytearray(1 << 28), "exit": lambda: os._exit(3)}[
+            ending
+        ]()
+
+    with pytest.raises(exeat.GuardError):
+        tool()
+    cost = embedded.only_record()["cost"]
+    assert (cost["usd"], cost["output_tokens"]) == ("2", 2)

@@ -4,9 +4,10 @@ from __future__ import annotations
 
 import contextlib
 import os
+import threading
 from collections.abc import Iterator
 from contextvars import ContextVar
-from decimal import Decimal, InvalidOperation
+from decimal import Decimal
 from typing import Any
 
 from exeat.errors import SetupError
@@ -17,22 +18,26 @@ class Bill:
 
     def __init__(self) -> None:
         self.total: dict[str, Any] | None = None
+        self._adding = threading.Lock()
 
     def add(self, usd: Decimal | float | str, input_tokens: int, output_tokens: int, model: str | None) -> None:
         try:
-            amount = Decimal(str(usd))
-        except InvalidOperation:
+            amount = +Decimal(str(usd))  # The sign makes an absurd exponent overflow here, and not in the sum.
+        except ArithmeticError:
             amount = Decimal("NaN")
         whole = all(type(count) is int and count >= 0 for count in (input_tokens, output_tokens))
         if not (amount.is_finite() and amount >= 0 and whole):
             raise ValueError("a cost is a number of dollars and whole numbers of tokens, none of them negative")
-        known = self.total or {"usd": "0", "input_tokens": 0, "output_tokens": 0, "model": None}
-        self.total = {
-            "usd": str(Decimal(known["usd"]) + amount),
-            "input_tokens": known["input_tokens"] + input_tokens,
-            "output_tokens": known["output_tokens"] + output_tokens,
-            "model": model or known["model"],
-        }
+        if not isinstance(model, (str, type(None))):
+            raise ValueError("the model of a cost is its name, as a string")
+        with self._adding:
+            known = self.total or {"usd": "0", "input_tokens": 0, "output_tokens": 0, "model": None}
+            self.total = {
+                "usd": str(Decimal(known["usd"]) + amount),
+                "input_tokens": known["input_tokens"] + input_tokens,
+                "output_tokens": known["output_tokens"] + output_tokens,
+                "model": model or known["model"],
+            }
 
 
 _conversation: ContextVar[str | None] = ContextVar("exeat.conversation", default=None)

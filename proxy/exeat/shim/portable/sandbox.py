@@ -8,7 +8,9 @@ import gc
 import os
 import socket
 import sys
+import threading
 import warnings
+from decimal import Decimal
 from typing import Any, NoReturn
 
 from exeat.errors import GuardError
@@ -40,15 +42,14 @@ class SandboxedBody:
         try:
             self._channel.set_blocking(self._session.blocking)
             await self._channel.send(command)
-            answer, _ = await self._channel.receive()
+            while "report" in (answer := (await self._channel.receive())[0]):
+                self._charge(answer["report"])
         except OSError:
             raise await self._cause_of_death() from None
         if answer.get("kind") == "memory":
             raise Breach("memory")
         try:
             kind, value = answer["kind"], self._unpacker.unpack(answer["value"])
-            if cost := answer["cost"]:
-                self._session.bill.add(**cost)
         except Exception:
             raise Breach("forbidden") from None
         if kind not in _STEP_KINDS or (kind == "raise" and not isinstance(value, Exception)):
@@ -56,6 +57,12 @@ class SandboxedBody:
         if kind == "raise":
             raise value
         return kind, value
+
+    def _charge(self, report: Any) -> None:
+        try:
+            self._session.bill.add(**report)
+        except (TypeError, ValueError, ArithmeticError):
+            raise Breach("forbidden") from None
 
     def stop(self) -> None:
         """Returns once every process of the tool is dead."""
@@ -122,10 +129,28 @@ class SandboxedBody:
             os._exit(0)
 
 
+class _Uplink(Bill):
+    """The worker's way to the agent. It passes on each cost at once, so that a tool that is killed still pays."""
+
+    def __init__(self, channel: Channel) -> None:
+        super().__init__()
+        self._channel, self._sending = channel, threading.Lock()
+
+    def add(self, usd: Decimal | float | str, input_tokens: int, output_tokens: int, model: str | None) -> None:
+        report = Bill()
+        report.add(usd, input_tokens, output_tokens, model)
+        self.send({"report": report.total})
+
+    def send(self, head: Head) -> None:
+        with self._sending:
+            run_now(self._channel.send(head))
+
+
 def _work(body: LocalBody, channel: Channel, terms: Head, cgroup: Any) -> NoReturn:
     try:
         in_sandbox.append(True)
         asyncio._set_running_loop(None)
+        current_bill.set(uplink := _Uplink(channel))
         loop, is_async, fault = None, False, None
         try:
             confine(terms, cgroup)
@@ -133,7 +158,6 @@ def _work(body: LocalBody, channel: Channel, terms: Head, cgroup: Any) -> NoRetu
             fault = GuardError(f"the sandbox could not start: {error}")
         while True:
             command, _ = run_now(channel.receive())
-            current_bill.set(bill := Bill())
             try:
                 if fault:
                     raise fault
@@ -148,9 +172,9 @@ def _work(body: LocalBody, channel: Channel, terms: Head, cgroup: Any) -> NoRetu
                 answer = {"kind": "raise", "value": pack(error)}
             _flush_output()
             try:
-                run_now(channel.send({**answer, "cost": bill.total}))
+                uplink.send(answer)
             except MemoryError:
-                run_now(channel.send({"kind": "memory"}))
+                uplink.send({"kind": "memory"})
     finally:
         os._exit(1)
 
