@@ -2,7 +2,6 @@
 
 import asyncio
 import inspect
-import queue
 import threading
 from collections.abc import Awaitable, Callable
 from concurrent.futures import Future
@@ -19,20 +18,23 @@ class Runner:
 
     def __init__(self, plugin: Plugin) -> None:
         self.name, self.timeout = plugin.name, plugin.timeout
-        self._jobs: queue.SimpleQueue[tuple[Future[Any], Callable[[], Any]] | None] = queue.SimpleQueue()
-        self._idle = threading.Semaphore(0)
-        self._lock = threading.Lock()
-        self._threads = 0
+        self._jobs: dict[Future[Any], Callable[[], Any]] = {}
+        """Those that wait for a thread, oldest first. One that is given up leaves at once, since it holds a body."""
+        self._lock = threading.Condition()
+        self._threads = self._idle = 0
+        self._closed = False
         self._loop: asyncio.AbstractEventLoop | None = None
 
     def submit(self, job: Callable[[], Any]) -> Future[Any]:
         """The future fails only with `Abort` or `PluginFault`."""
         future: Future[Any] = Future()
-        self._jobs.put((future, job))
+        future.add_done_callback(self._forget)
         with self._lock:
-            if not self._idle.acquire(blocking=False) and self._threads < _MAX_THREADS:
+            if len(self._jobs) >= self._idle and self._threads < _MAX_THREADS:
                 threading.Thread(target=self._work, name=f"exeat-plugin-{self.name}", daemon=True).start()
                 self._threads += 1
+            self._jobs[future] = job
+            self._lock.notify()
         return future
 
     def overdue(self) -> PluginFault:
@@ -40,17 +42,30 @@ class Runner:
 
     def close(self) -> None:
         with self._lock:
-            for _ in range(self._threads):
-                self._jobs.put(None)
+            self._closed = True
+            self._lock.notify_all()
             if self._loop:
                 self._loop.call_soon_threadsafe(self._loop.stop)
-            self._threads, self._loop = 0, None
+            self._loop = None
+
+    def _forget(self, future: Future[Any]) -> None:
+        with self._lock:
+            self._jobs.pop(future, None)
 
     def _work(self) -> None:
-        while item := self._jobs.get():
+        while item := self._next_job():
             self._run(*item)
             del item
-            self._idle.release()
+
+    def _next_job(self) -> tuple[Future[Any], Callable[[], Any]] | None:
+        with self._lock:
+            self._idle += 1
+            self._lock.wait_for(lambda: self._jobs or self._closed)
+            self._idle -= 1
+            if (future := next(iter(self._jobs), None)) is None:
+                self._threads -= 1
+                return None
+            return future, self._jobs.pop(future)
 
     def _run(self, future: Future[Any], job: Callable[[], Any]) -> None:
         if not future.set_running_or_notify_cancel():
