@@ -19,6 +19,7 @@ from exeat.store import captures
 from exeat.turn import ToolCall
 from tests.support import providers
 from tests.support.proxying import run_exeat, until
+from tests.support.recordings import assert_unchanged, replayed
 from tests.support.shimming import EMAIL, REDACT
 
 OLDEST = next(Path.home().glob(".pyenv/versions/3.10*/bin/python"), None)
@@ -148,6 +149,43 @@ async def test_the_capture_is_redacted_json(proxied, monkeypatch):
     kept = open_capture(engine.capture_key, record, engine.store.read(lambda tx: captures.get(tx, record["id"])))
     assert (json.loads(kept.request.body), json.loads(kept.response.body)) == ({"to": "<EMAIL>"}, ["<EMAIL>", 2])
     assert kept.facts["reported_cost"]["usd"] == "0.5"
+
+
+@pytest.mark.parametrize("shape", ["value", "items", "tokens", "left early"])
+async def test_a_result_that_passes_unsearched_is_kept_without_its_secrets(proxied, monkeypatch, shape):
+    proxy = await proxied("secret_detection: {enabled: true}\npost_call: {redact_output: false}")
+    monkeypatch.setenv("HTTP_PROXY", proxy.url)
+    text = f"the key is {(key := 'ghp_' + 'aB3x' * 9)}\n"
+
+    async def parts():
+        for part in [text[:20], text[20:]] if shape == "tokens" else [text]:
+            yield part
+
+    async def value():
+        return text
+
+    if shape == "value":
+        assert await shim.enforce(value)() == text
+    elif shape == "left early":
+        stream = shim.enforce(parts)()
+        assert await anext(stream) == text
+        await stream.aclose()
+    else:
+        assert "".join([part async for part in shim.enforce(parts, tokens=shape == "tokens")()]) == text
+    (record,), engine = proxy.records(), proxy.proxy.engine
+    kept = open_capture(engine.capture_key, record, engine.store.read(lambda tx: captures.get(tx, record["id"])))
+    masked = text.replace(key, "<GITHUB_TOKEN>")
+    assert json.loads(kept.response.body) == (masked if shape in ("value", "tokens") else [masked])
+    assert record["policy"]["decision"] == "allowed"
+
+
+async def test_replay_judges_a_result_that_passed_unsearched(proxied, monkeypatch):
+    proxy = await proxied(unsearched := "post_call: {redact_output: false}")
+    monkeypatch.setenv("HTTP_PROXY", proxy.url)
+    assert await asyncio.to_thread(shim.enforce(lambda: EMAIL)) == EMAIL
+    await assert_unchanged(proxy.state, unsearched)
+    for policy, after in [(REDACT, "redacted"), ("post_call: {max_output_size_bytes: 5}", "blocked")]:
+        assert [change.after for change in (await replayed(proxy.state, policy)).changed] == [after]
 
 
 @pytest.mark.parametrize(

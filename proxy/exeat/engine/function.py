@@ -22,12 +22,13 @@ from exeat.engine import gate
 from exeat.engine.conversation import Conversation
 from exeat.engine.core import Engine
 from exeat.engine.ending import Ending, conclude
-from exeat.engine.evidence import Copy
+from exeat.engine.evidence import EXEMPT, MAX_EXEMPT_BYTES, MAX_KEPT_BYTES, Copy
 from exeat.engine.faults import malformed
 from exeat.engine.inspection.filter import RedactingFilter
 from exeat.engine.inspection.plan import Direction
 from exeat.engine.labelling import apply_labels
 from exeat.engine.lifecycle import HEAVY_BYTES, Call, Claim
+from exeat.engine.masking import Masker
 from exeat.engine.reading import check_request_size
 from exeat.formats import Document, parse_json
 from exeat.policy import Policy
@@ -43,7 +44,9 @@ MAX_REPORTED_USD = 10_000
 MAX_REPORTED_TOKENS = 10**9
 
 _LEAST_USD = Decimal("0.000001")
+_MAX_NOTES = 100
 _DURATION = "rules.resource_limits.max_call_duration_seconds"
+_JSON = (("content-type", "application/json"),)
 _DECLARED_EVENT = (("content-type", "application/cloudevents+json"),)
 
 
@@ -150,7 +153,8 @@ class FunctionCall:
         claim = await gate.claim_own(
             call, self._conversation, self._made, lambda: f"{call.name_of(tool)}\n{self._stored.decode()}"
         )
-        if not (tool.budgets or any(rate.unit == "tokens" for rate in tool.rates)):
+        units = {budget.unit for budget in tool.budgets} | {rate.unit for rate in tool.rates}
+        if "tokens" not in units and ("usd" not in units or tool.cost_usd):
             return claim
         # A call that reserves nothing passes any budget, which is right only for a tool that never reports a cost.
         meter, now = tool_meter(tool.name), call.engine.now()
@@ -238,6 +242,8 @@ class FunctionCall:
     async def complete(self, outcome: Outcome = "completed") -> Record:
         """Raises `AuditError` if the record has to wait, and the result must then be withheld."""
         self._close_copy()
+        if self.call.response:
+            await self.call.response.mask(self.call.engine)
         return await self.call.settle(outcome, withheld="end")
 
     async def end(self, ending: Ending) -> None:
@@ -269,8 +275,9 @@ class FunctionCall:
         rules, inspection = self.call.tool.rules, self.call.inspection
         strict = rules.inspection.uninspectable == "block" and (direction == "request" or rules.post_call.redact_output)
         note = f"{direction}: {kind}"
-        if (strict or inspection.watches(direction)) and note not in inspection.uninspected[:100]:
-            inspection.uninspected[100:] = [note]
+        notes = inspection.uninspected
+        if (strict or inspection.watches(direction)) and len(notes) < _MAX_NOTES and note not in notes:
+            notes.append(note)
         if strict:
             rule = "rules.inspection.uninspectable"
             message = (
@@ -286,10 +293,16 @@ class FunctionCall:
         call = self.call
         if call.engine.capture_key is None:
             return Copy(omitted="capture is off")
-        # What a tool is exempt from scanning would be stored as it is.
-        exempt = call.policy.rules.secret_detection and not call.tool.rules.secret_detection
-        unscanned = direction == "response" and not call.tool.rules.post_call.redact_output
-        return Copy(omitted="exempt from redaction" if exempt or unscanned else None)
+        own, general = call.tool.rules, call.policy.rules
+        if general.secret_detection and not own.secret_detection:
+            # A tool is exempted from secret detection because credentials are its business.
+            return Copy(omitted=EXEMPT)
+        if direction == "request" or own.post_call.redact_output:
+            return Copy()
+        copy = Copy(_JSON)
+        limit = MAX_EXEMPT_BYTES if general.post_call.redact_output else MAX_KEPT_BYTES
+        copy.masker = Masker(call, limit, keeps_binary=True)
+        return copy
 
     def _keep(self, opener: bytes, separator: bytes, stored: bytes, closer: bytes) -> None:
         if self.call.response is None:
