@@ -12,6 +12,7 @@ import pytest
 import exeat as shim
 from exeat.audit.checkpoint_log import CheckpointLog
 from exeat.engine.function import FunctionCall
+from exeat.policy import load_policy
 from exeat.shim.embedded import shut_down
 from tests.support.proxying import write_policy
 from tests.support.shimming import EMAIL, wait_for
@@ -68,6 +69,31 @@ def test_an_edited_policy_applies_and_a_broken_one_refuses(embedded):
         embedded(text)
         with pytest.raises(error):
             tool()
+
+
+def test_an_edit_made_while_the_policy_is_read_is_not_missed(embedded, monkeypatch):
+    tool, edits = shim.enforce(**embedded("name: open"))(lambda: 1), ["allowed_tools: []"]
+
+    def load_and_edit(path):
+        policy = load_policy(path)
+        if edits:
+            embedded(edits.pop())
+        return policy
+
+    monkeypatch.setattr("exeat.shim.host.load_policy", load_and_edit)
+    with pytest.raises(shim.ToolDeniedError):
+        tool()
+        tool()
+
+
+def test_an_edit_that_keeps_the_size_and_the_date_applies(embedded):
+    path = embedded("denied_tools: [b]")["policy"]
+    tool, before = shim.enforce(path, tool_name="a")(lambda: 1), path.stat()
+    tool()
+    embedded("denied_tools: [a]")
+    os.utime(path, ns=(before.st_atime_ns, before.st_mtime_ns))
+    with pytest.raises(shim.ToolDeniedError):
+        tool()
 
 
 async def test_a_locked_store_does_not_block_the_loop(embedded):

@@ -6,12 +6,12 @@ A coroutine's turns are taken for it by a worker thread, so a locked store or a 
 
 import asyncio
 import atexit
+import contextlib
 import os
 import queue
 import threading
 import time
 from collections.abc import Callable, Coroutine, Mapping
-from concurrent.futures import Future
 from pathlib import Path
 from typing import Any
 
@@ -141,18 +141,20 @@ class EmbeddedLine:
 
     async def _elsewhere(self, job: Callable[[], Any]) -> Any:
         """Jobs run in order, and run even if the wait for them is cancelled."""
-        done: Future[Any] = Future()
-        done.set_running_or_notify_cancel()
+        loop = asyncio.get_running_loop()
+        done: asyncio.Future[Any] = loop.create_future()
 
         def run() -> None:
             try:
-                done.set_result(job())
+                tell, outcome = done.set_result, job()
             except Exception as error:
-                done.set_exception(error)
+                tell, outcome = done.set_exception, error
+            with contextlib.suppress(RuntimeError):  # The loop has closed.
+                loop.call_soon_threadsafe(lambda: done.cancelled() or tell(outcome))
 
         self._process.start_worker()
         self._process.jobs.put(run)
-        return await asyncio.wrap_future(done)
+        return await done
 
 
 def shut_down() -> None:

@@ -18,9 +18,12 @@ from exeat.engine.plugins.api import Plugin
 from exeat.engine.plugins.running import Plugins
 from exeat.engine.upkeep import Upkeep
 from exeat.errors import SetupError
+from exeat.fleet.files import Watch
 from exeat.policy import Policy, load_policy
 from exeat.state import StateDir
 from exeat.store import open_store
+
+type _Stamped = tuple[Policy, list[Any]]
 
 _CLOSING_SECONDS = 30
 
@@ -73,8 +76,8 @@ class Host:
         _keep_logs_off_stdout()
         store = open_store(state, url, durability="power" if durability == "power" else "process")
         self._tenants = _Tenants()
-        self._prepared: dict[tuple[str, int], Policy] = {}
-        self._files: dict[Path, tuple[Policy, list[Any]]] = {}
+        self._prepared: dict[tuple[str, Path | Policy], Policy] = {}
+        self._files: dict[Path, _Stamped] = {}
         self.engine = _PausingEngine(state, store, self._tenants, inline=True, plugins=Plugins(plugins))
         try:
             store.recover(self.engine.now())
@@ -91,9 +94,9 @@ class Host:
     def policy(self, agent: str, source: Path | Policy) -> Policy:
         """A file is read again when it, or one that it extends, has changed."""
         policy = source if isinstance(source, Policy) else self._load(source)
-        if (agent, id(policy)) not in self._prepared:
+        if self._prepared.get((agent, source)) is not policy:
             self.engine.prepare(agent, policy)
-            self._prepared[agent, id(policy)] = self._tenants.policies[agent] = policy
+            self._prepared[agent, source] = self._tenants.policies[agent] = policy
         return policy
 
     def close(self) -> None:
@@ -106,8 +109,7 @@ class Host:
     def _load(self, path: Path) -> Policy:
         known = self._files.get(path)
         if known is None or known[1] != _stamps(known[0]):
-            policy = load_policy(path)
-            known = self._files[path] = policy, _stamps(policy)
+            known = self._files[path] = _read(path)
         return known[0]
 
     def _keep_up(self) -> None:
@@ -131,9 +133,19 @@ def _export(engine: Engine) -> Callable[[], None]:
     return export_records(engine)
 
 
+def _read(path: Path) -> _Stamped:
+    """The stamps are those of what was read, even if a file is edited meanwhile."""
+
+    def load() -> tuple[_Stamped, Sequence[Path]]:
+        policy = load_policy(path)
+        return (policy, _stamps(policy)), policy.files
+
+    return Watch(path).read(load)
+
+
 def _stamps(policy: Policy) -> list[Any]:
     try:
-        return [(seen.st_ino, seen.st_size, seen.st_mtime_ns) for seen in map(os.stat, policy.files)]
+        return [(seen.st_ino, seen.st_size, seen.st_mtime_ns, seen.st_ctime_ns) for seen in map(os.stat, policy.files)]
     except OSError:
         return [object()]
 
