@@ -2,9 +2,13 @@ import asyncio
 import gc
 import inspect
 import json
+import os
 import threading
 import time
+import uuid
+from concurrent.futures import ThreadPoolExecutor
 from decimal import Decimal
+from pathlib import Path
 
 import pytest
 
@@ -418,3 +422,70 @@ def test_a_producer_sends_only_allowed_events(door):
         with pytest.raises(exeat.EventViolationError):
             producer.send("topic", value, good, headers=headers)
     assert sent == [("topic", good.replace(EMAIL.encode(), b"<EMAIL>"))]
+
+
+def test_every_string_can_be_looked_up_as_a_link(door):
+    assert enforce(**door("sensitive_files: {enabled: true}"))(lambda path: path)("~\ud800") == "~\ud800"
+
+
+def test_an_entry_of_a_folder_is_judged_by_its_path(embedded, tmp_path):
+    for name in (".env", "notes.txt", EMAIL):
+        (tmp_path / name).touch()
+    with os.scandir(tmp_path) as listing:
+        entries = {entry.name: entry for entry in listing}
+    read = enforce(**embedded(f"{REDACT}\nsensitive_files: {{enabled: true}}"))(lambda path: path)
+    assert read(entries["notes.txt"]) is entries["notes.txt"]
+    assert read(entries[EMAIL]) == str(tmp_path / "<EMAIL>")
+    with pytest.raises(exeat.ContentViolationError, match="sensitive file"):
+        read(entries[".env"])
+
+
+def test_a_conversation_may_be_named_by_an_id_object(door):
+    enforce(conversation=(name := uuid.uuid4()), **door())(lambda: None)()
+    assert door.only_record()["conversation"] == str(name)
+
+
+@pytest.mark.parametrize("bad", [{"usd": "1e9999999"}, {"model": object()}])
+def test_a_bad_report_loses_no_earlier_one(embedded, bad):
+    with pytest.raises(ValueError, match="a cost is"), enforce(tool_name="t", **embedded()) as call:
+        call.report_cost(2)
+        call.report_cost(**bad)
+    assert embedded.only_record()["cost"]["usd"] == "2"
+
+
+def test_reports_from_several_threads_add_up(embedded, monkeypatch):
+    def slowly(text):
+        time.sleep(0.001)
+        return Decimal(text)
+
+    monkeypatch.setattr("exeat.shim.portable.context.Decimal", slowly)
+    with enforce(tool_name="t", **embedded()) as call, ThreadPoolExecutor(4) as pool:
+        list(pool.map(call.report_cost, [1] * 12))
+    assert embedded.only_record()["cost"]["usd"] == "12"
+
+
+def test_a_model_that_is_called_is_guarded_only_when_that_is_asked_for(embedded):
+    class Model:
+        def generate(self, prompt):
+            return EMAIL
+
+        __call__ = generate
+
+    assert exeat.guard_model(Model(), methods="__call__", **embedded())("Who?") == "<EMAIL>"
+    with pytest.raises(TypeError, match="methods="):
+        exeat.guard_model(Model(), **embedded())("Who?")
+
+
+def test_every_tool_of_a_set_gets_plugins_that_can_be_read_only_once(embedded):
+    plugin = exeat.Plugin("never")
+    plugin.guard(lambda call: "no")
+    for tool in exeat.wrap_tools({"a": print, "b": print}, plugins=iter([plugin]), **embedded()).values():
+        with pytest.raises(exeat.ToolDeniedError):
+            tool()
+
+
+@pytest.mark.parametrize("shape", [str, Path, lambda url: {"acme": url}])
+def test_a_url_is_no_policy_file(shape):
+    with pytest.raises(exeat.PolicyLoadError, match="exeat serve --policy URL") as caught:
+        enforce(policy=shape("https://ann:hidden@policies.test/a.yaml"))
+    assert "hidden" not in str(caught.value)

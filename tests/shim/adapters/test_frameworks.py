@@ -75,13 +75,27 @@ async def test_the_package_with_an_embedded_engine(proxied, run):
     program = f"""if True:
         import sys
         sys.path += {[str(ROOT / "proxy"), sysconfig.get_path("purelib")]!r}
-        from exeat.shim.adapters.langchain import guard_tool
+        import os, exeat
+        from exeat.shim.adapters.langchain import guard_model, guard_tool, guard_tools
+        from langchain_core.language_models import FakeListChatModel
 
         def echo(text: str) -> str:
             "Echoes."
             return text
 
         assert guard_tool(echo, "policy.yaml", state="state", tenant="acme").invoke({EMAIL!r}) == "<EMAIL>"
+
+        plugin = exeat.Plugin("never")
+        plugin.guard(lambda call: "no")
+        tools = guard_tools([echo, echo], "policy.yaml", state="other", plugins=iter([plugin]))
+        assert all("does not allow" in tool.invoke("hi") for tool in tools)
+
+        model = guard_model(FakeListChatModel(responses=[{EMAIL!r}]), "policy.yaml", state="other")
+        os.mkdir("project")
+        os.chdir("project")
+        with open("policy.yaml", "w") as file:
+            file.write("name: open")
+        assert model.invoke("Who?").text == "<EMAIL>" and os.listdir() == ["policy.yaml"]
     """
     await run(proxy, "-c", program)
     assert [(record["agent"], record["call"]["tool"]) for record in proxy.records()] == [("acme", "echo")]

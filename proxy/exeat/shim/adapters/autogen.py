@@ -5,7 +5,7 @@ from contextlib import aclosing
 from typing import Any
 
 import exeat
-from exeat.shim.adapters.guarding import MODEL_TOOL, ascreened, missing
+from exeat.shim.adapters.guarding import MODEL_TOOL, ascreened, lasting, missing
 
 try:
     from autogen_core.models import ChatCompletionClient, CreateResult
@@ -17,7 +17,8 @@ __all__ = ["guard_model", "guard_tool", "guard_tools"]
 
 
 def guard_tools(tools: Iterable[Any], policy: Any = None, **options: Any) -> list[BaseTool]:
-    return [guard_tool(tool, policy, **options) for tool in tools]
+    options = lasting(policy, options)
+    return [guard_tool(tool, **options) for tool in tools]
 
 
 def guard_tool(tool: Any, policy: Any = None, **options: Any) -> BaseTool:
@@ -70,7 +71,7 @@ class _GuardedStreamTool(_GuardedTool):
 
 def guard_model(client: ChatCompletionClient, policy: Any = None, **options: Any) -> ChatCompletionClient:
     """A client whose text is screened before it is delivered, streamed or whole."""
-    return _GuardedClient(client, {"policy": policy, "tool_name": MODEL_TOOL, **options})
+    return _GuardedClient(client, lasting(policy, {"tool_name": MODEL_TOOL, **options}))
 
 
 class _GuardedClient(ChatCompletionClient):

@@ -5,7 +5,7 @@ from collections.abc import AsyncIterator, Awaitable, Iterable, Iterator
 from typing import Any
 
 import exeat
-from exeat.shim.adapters.guarding import REFUSALS, ToolCall, ascreened, missing, screened
+from exeat.shim.adapters.guarding import REFUSALS, ToolCall, ascreened, lasting, missing, screened
 
 try:
     from crewai.tools import BaseTool
@@ -21,7 +21,8 @@ __all__ = ["aguard_stream", "guard_stream", "guard_tool", "guard_tools"]
 
 
 def guard_tools(tools: Iterable[Any], policy: Any = None, **options: Any) -> list[BaseTool]:
-    return [guard_tool(tool, policy, **options) for tool in tools]
+    options = lasting(policy, options)
+    return [guard_tool(tool, **options) for tool in tools]
 
 
 def guard_tool(tool: Any, policy: Any = None, **options: Any) -> BaseTool:
@@ -79,12 +80,12 @@ def _failure(refusal: exeat.ExeatError) -> ToolFailure:
 
 def guard_stream(stream: Any, policy: Any = None, **options: Any) -> Iterator[StreamChunk]:
     """The chunks that `kickoff` gives for `Crew(stream=True)`, with their text screened."""
-    return screened(lambda: stream, _split, _with_text, {"policy": policy, **options})
+    return screened(lambda: stream, _split, _with_text, lasting(policy, options))
 
 
 def aguard_stream(stream: Any, policy: Any = None, **options: Any) -> AsyncIterator[StreamChunk]:
     """The same for `akickoff` and `kickoff_async`."""
-    return ascreened(lambda: stream, _split, _with_text, {"policy": policy, **options})
+    return ascreened(lambda: stream, _split, _with_text, lasting(policy, options))
 
 
 def _split(chunk: StreamChunk) -> tuple[str, Any]:

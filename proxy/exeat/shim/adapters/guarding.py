@@ -1,7 +1,9 @@
 """What the adapters share: a tool's call by argument name, and a stream of chunks screened as one text."""
 
-from collections.abc import AsyncIterable, AsyncIterator, Callable, Collection, Iterable, Iterator, Sequence
+from collections.abc import AsyncIterable, AsyncIterator, Callable, Collection, Iterable, Iterator, Mapping, Sequence
 from contextlib import aclosing, closing
+from os import PathLike
+from pathlib import Path
 from typing import Any
 
 import exeat
@@ -19,6 +21,21 @@ Rebuild = Callable[[Any, str], Any]
 def missing(error: ImportError, package: str) -> ImportError:
     message = f"this Exeat adapter needs a current {package} ({error}); run `pip install --upgrade {package}`"
     return type(error)(message, name=error.name)
+
+
+def lasting(policy: Any, options: dict[str, Any]) -> dict[str, Any]:
+    """Options to use later or more than once. They are checked now, and a change of directory cannot swap a path."""
+    options = {"policy": policy, **options}
+    if isinstance(options.get("plugins"), Iterator):
+        options["plugins"] = tuple(options["plugins"])
+    exeat.enforce(**options)
+    if isinstance(policy, Mapping):
+        options["policy"] = {tenant: Path(path).absolute() for tenant, path in policy.items()}
+    elif isinstance(policy, (str, PathLike)):
+        options["policy"] = Path(policy).absolute()
+    if options.get("state"):
+        options["state"] = Path(options["state"]).expanduser().absolute()
+    return options
 
 
 class ToolCall:

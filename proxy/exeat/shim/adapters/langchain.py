@@ -7,7 +7,7 @@ from contextlib import aclosing, closing, contextmanager
 from typing import Any
 
 import exeat
-from exeat.shim.adapters.guarding import REFUSALS, ToolCall, ascreened, missing, screened
+from exeat.shim.adapters.guarding import REFUSALS, ToolCall, ascreened, lasting, missing, screened
 
 try:
     from langchain_core.callbacks import BaseRunManager
@@ -32,7 +32,8 @@ class _Refusal(ToolException):
 
 
 def guard_tools(tools: Iterable[Any], policy: Any = None, **options: Any) -> list[BaseTool]:
-    return [guard_tool(tool, policy, **options) for tool in tools]
+    options = lasting(policy, options)
+    return [guard_tool(tool, **options) for tool in tools]
 
 
 def guard_tool(tool: Any, policy: Any = None, **options: Any) -> BaseTool:
@@ -97,7 +98,7 @@ def _handle(theirs: Any, error: ToolException) -> Any:
 
 def guard_model(model: Any, policy: Any = None, **options: Any) -> BaseChatModel:
     """A chat model whose text is screened before any caller or listener sees it, streamed or whole."""
-    return _GuardedModel(inner=model, options={"policy": policy, **options}, profile=getattr(model, "profile", None))
+    return _GuardedModel(inner=model, options=lasting(policy, options), profile=getattr(model, "profile", None))
 
 
 class _GuardedModel(BaseChatModel):

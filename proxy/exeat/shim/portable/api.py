@@ -11,7 +11,7 @@ from pathlib import Path
 from types import TracebackType
 from typing import Any, TypeVar, cast, overload
 
-from exeat.errors import SetupError
+from exeat.errors import PolicyLoadError, SetupError
 from exeat.shim.portable.calls import guarded
 from exeat.shim.portable.channel import run_now
 from exeat.shim.portable.context import current_bill, holding
@@ -127,11 +127,20 @@ def _target(
         raise SetupError("plugins= needs policy=; a proxy runs the plugins that its operator named with --plugin")
     fixed: Any = policy
     if isinstance(policy, (str, os.PathLike)):
-        fixed = Path(policy).absolute()
+        fixed = _policy_file(policy)
     elif isinstance(policy, Mapping):
-        fixed = {name: Path(path).absolute() for name, path in policy.items()}
+        fixed = {name: _policy_file(path) for name, path in policy.items()}
     folder = str(Path(state).expanduser().absolute()) if state else None
     return Target(tool or "", form, fixed, conversation, tenant, folder, () if policy is None else _loaded(plugins))
+
+
+def _policy_file(given: str | os.PathLike[str]) -> Path:
+    if (path := Path(given)).as_posix().lower().startswith(("http:/", "https:/")):
+        # The address is not repeated, since it may hold a password.
+        raise PolicyLoadError(
+            "policy= takes a file, not a URL; for a remote policy, leave it out and ask `exeat serve --policy URL`"
+        )
+    return path.absolute()
 
 
 def _loaded(plugins: Iterable[Any]) -> tuple[Any, ...]:
@@ -184,6 +193,8 @@ def wrap_tools(
     tools: Mapping[str, Callable[..., Any]], policy: PolicySource = None, **options: Any
 ) -> dict[str, Callable[..., Any]]:
     """Each tool under `enforce`, named by its key."""
+    if isinstance(options.get("plugins"), Iterator):
+        options["plugins"] = tuple(options["plugins"])
     return {name: enforce(policy, tool_name=name, **options)(tool) for name, tool in tools.items()}
 
 
@@ -230,6 +241,11 @@ class _StandIn:
     def __setattr__(self, name: str, value: Any) -> None:
         setattr(self._inner, name, value)
 
+    def __call__(self, /, *args: Any, **kwargs: Any) -> Any:
+        if "__call__" not in vars(self):
+            raise TypeError(f"calling this {type(self._inner).__name__} is not guarded; add '__call__' to methods=")
+        return vars(self)["__call__"](*args, **kwargs)
+
     def __enter__(self) -> _StandIn:
         self._inner.__enter__()
         return self
@@ -246,7 +262,7 @@ class _StandIn:
 
 
 def _stand_in(inner: _Kept, target: Target, methods: Iterable[str], names: tuple[str, ...]) -> _Kept:
-    methods = tuple(methods)
+    methods = (methods,) if isinstance(methods, str) else tuple(methods)
     found = {name: getattr(inner, name) for name in methods if hasattr(inner, name)}
     if not found:
         raise SetupError(f"{type(inner).__name__} has none of {', '.join(methods)}; name its own with methods=")

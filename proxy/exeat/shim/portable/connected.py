@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import asyncio
 import base64
+import functools
 import os
 import socket
 from typing import Any
@@ -91,7 +92,11 @@ def _proxy_from_environment() -> tuple[str, str, int, str]:
             "Exeat refused this call: HTTP_PROXY and HTTPS_PROXY are not set; "
             "start the program with `exeat run`, or pass policy=FILE to enforce"
         )
-    text = os.environ[variable].strip()
+    return variable, *_proxy_in(variable, os.environ[variable].strip())
+
+
+@functools.lru_cache(maxsize=4)
+def _proxy_in(variable: str, text: str) -> tuple[str, int, str]:
     try:
         url = urlsplit(text if "://" in text else f"http://{text}")
         host, port = (url.hostname or "").encode("idna").decode(), url.port or 80
@@ -100,4 +105,4 @@ def _proxy_from_environment() -> tuple[str, str, int, str]:
     if not host or url.scheme != "http":
         raise PolicyServerError(f"Exeat refused this call: {variable} should be http://[NAME:TOKEN@]HOST:PORT")
     login = f"{unquote(url.username)}:{unquote(url.password or '')}" if url.username else ""
-    return variable, host, port, base64.b64encode(login.encode()).decode()
+    return host, port, base64.b64encode(login.encode()).decode()

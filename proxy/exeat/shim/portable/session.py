@@ -173,7 +173,7 @@ class Session:
         target = self.target
         self._line = _line_to(target, arguments)
         name = target.conversation or current_conversation()
-        head: Head = {"op": operation, "tool": target.tool, "form": target.form, "conversation": name}
+        head: Head = {"op": operation, "tool": target.tool, "form": target.form, "conversation": name and str(name)}
         flat = await self._flatten({**head, "links": []}, dict(arguments))
         head.update(flat.notes())
         answer = await self._ask(head, flat.json)

@@ -3,10 +3,12 @@
 from __future__ import annotations
 
 import collections
+import contextlib
 import copy
 import dataclasses
 import datetime
 import enum
+import functools
 import json
 import math
 import os
@@ -28,6 +30,7 @@ _PRINTABLE = (datetime.date, datetime.time, datetime.timedelta, uuid.UUID, compl
 _CONSTANTS = {"NaN": math.nan, "Infinity": math.inf, "-Infinity": -math.inf}
 _BYTES = (bytes, bytearray, memoryview)
 _PYDANTIC_STORES = ("__pydantic_extra__", "__pydantic_private__")
+_ENCODER = json.JSONEncoder(ensure_ascii=False, check_circular=False, separators=(",", ":"))
 
 
 class Flattened:
@@ -41,9 +44,7 @@ class Flattened:
         self._binary_size = 0
         try:
             self._plain = self._flatten(value)
-            self.json = json.dumps(self._plain, ensure_ascii=False, separators=(",", ":")).encode(
-                "utf-8", "backslashreplace"
-            )
+            self.json = _ENCODER.encode(self._plain).encode("utf-8", "backslashreplace")
         except RedactionError:
             raise
         except Exception as error:
@@ -58,9 +59,10 @@ class Flattened:
     def links(self, folder: str) -> list[str]:
         """Where the strings that name files really lead, for those that go through a symbolic link."""
         found = set()
-        for text in _strings_in(self._plain):
-            for word in {text, *text.split()} if len(text) < 4096 and "\0" not in text else ():
-                path = os.path.join(folder, os.path.expanduser(word))  # noqa: PTH111, PTH118 (these never raise)
+        short = (text for text in _strings_in(self._plain) if len(text) < 4096)
+        for word in {word for text in short for word in (text, *text.split())}:
+            with contextlib.suppress(ValueError):  # A NUL or a lone surrogate names no file.
+                path = os.path.join(folder, os.path.expanduser(word))  # noqa: PTH111, PTH118 (any text will do for these)
                 if os.path.lexists(path) and (real := os.path.realpath(path)) != os.path.abspath(path):  # noqa: PTH100
                     found.add(real)
         return sorted(found)
@@ -98,7 +100,9 @@ class Flattened:
         plain: Any
         if fields is not None or isinstance(value, Mapping):
             pairs = (value if fields is None else fields).items()
-            plain = _distinct([(self._key(key), self._flatten(item)) for key, item in pairs])
+            plain = _distinct(
+                [(key if type(key) is str else self._key(key), self._flatten(item)) for key, item in pairs]
+            )
         else:
             plain = [self._flatten(item) for item in value]
         self._open.remove(id(value))
@@ -116,6 +120,8 @@ class Flattened:
             return int(value) if whole else self._flatten(float(value))
         if isinstance(value, (PurePath, collections.UserString, *_PRINTABLE)):
             return str(value)
+        if isinstance(value, os.DirEntry):  # Not every `PathLike`: asking a remote one for its path may download it.
+            return os.fsdecode(value)
         if isinstance(value, _BYTES):
             try:
                 return bytes(value).decode()
@@ -151,6 +157,7 @@ class Flattened:
         return _as_type_of(key, after)
 
 
+@functools.lru_cache(maxsize=1024)
 def is_record_type(kind: type) -> bool:
     """A dataclass, a pydantic model or a named tuple, told without importing pydantic."""
     named = issubclass(kind, tuple) and hasattr(kind, "_fields")
@@ -160,7 +167,8 @@ def is_record_type(kind: type) -> bool:
 
 def fields_of(value: Any) -> dict[str, Any] | None:
     """Everything that a record holds, declared or not. None for any other value."""
-    if type(value) in (dict, list, tuple) or not is_record_type(type(value)):
+    kind: type = type(value)
+    if kind in (dict, list, tuple) or not is_record_type(kind):
         return None
     if isinstance(value, tuple):
         return dict(zip(value._fields, value, strict=True))  # type: ignore[attr-defined]
