@@ -1,5 +1,7 @@
 """Real gRPC through the proxy."""
 
+import asyncio
+
 import grpc
 import pytest
 from cryptography.hazmat.primitives import serialization
@@ -8,6 +10,7 @@ from exeat.certs import open_authority
 from exeat.state import StateDir
 from tests.support import wire
 from tests.support.fake_secrets import fake
+from tests.support.proxying import until
 
 no_internal_errors = wire.no_internal_errors
 pytestmark = pytest.mark.usefixtures("no_internal_errors")
@@ -97,3 +100,35 @@ async def test_a_refused_host_is_permission_denied(service):
     call = channel("b.example:443").unary_unary("/Echo/One")(b"hello")
     assert (await call.code(), received) == (grpc.StatusCode.PERMISSION_DENIED, [])
     assert "add b.example to rules.network.allowed_domains" in await call.details()
+
+
+async def test_nothing_is_sent_or_held_once_the_record_is_being_written(proxied, stack, upstream, monkeypatch):
+    servers, writing, written = [], asyncio.Event(), asyncio.Event()
+
+    async def server(peer):
+        await peer.read_until(lambda: peer.heads)
+        peer.h2.send_headers(1, [(":status", "200"), ("grpc-status", "0")], end_stream=True)
+        peer.flush()
+        await peer.read_until(lambda: peer.ended)
+        servers.append(peer)
+
+    async def slow_write(*arguments, **named):
+        writing.set()
+        await written.wait()
+        return await write(*arguments, **named)
+
+    proxy = await proxied(connect_to=await wire.h2_server(stack, upstream, server))
+    engine, write = proxy.proxy.engine, proxy.proxy.engine.write
+    monkeypatch.setattr(engine, "write", slow_write)
+    agent = await wire.H2Peer.through(proxy)
+    start = [(":method", "POST"), (":scheme", "https"), (":authority", "a.test"), (":path", "/Echo/Many")]
+    agent.h2.send_headers(1, [*start, ("content-type", "application/grpc"), ("te", "trailers")])
+    agent.flush()
+    await writing.wait()
+    agent.h2.send_data(1, b"\0\0\0\0\4late")
+    agent.flush()
+    await asyncio.sleep(0.05)
+    written.set()
+    await until(lambda: servers)
+    assert (servers[0].bodies[1], engine.allowance.total) == (b"", 0)
+    assert await wire.endings(proxy, 1) == [("completed", None)]

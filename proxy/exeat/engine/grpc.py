@@ -1,7 +1,7 @@
 """gRPC, whose request cannot be read whole first, since the client may be waiting for the server's next message."""
 
 import asyncio
-from collections.abc import Coroutine
+from collections.abc import Callable, Coroutine
 from typing import Any
 from urllib.parse import quote
 
@@ -55,11 +55,17 @@ async def relay(traffic: Plain, client: Downstream, upstream: Upstream, answer: 
 
 
 async def _forward(traffic: Plain, client: Downstream, upstream: Upstream) -> None:
-    call, coding = traffic.call, header(traffic.head.headers, "grpc-encoding")
+    call = traffic.call
     if call.request:
         call.request.omit("a stream of messages")
+    await _send_messages(call, header(traffic.head.headers, "grpc-encoding"), client, upstream)
+    await asyncio.Future()  # The response decides when the call is over.
+
+
+async def _send_messages(call: Call, coding: str | None, client: Downstream, upstream: Upstream) -> None:
+    """The response may settle the call during any wait. Whatever was sent or held after that would be in no record."""
     waiting, held = bytearray(), 0
-    while data := await client.read():
+    while (data := await client.read()) and not call.settled:
         waiting += data
         if len(waiting) > held:
             call.hold(len(waiting) - held)
@@ -73,19 +79,29 @@ async def _forward(traffic: Plain, client: Downstream, upstream: Upstream) -> No
                 break
             frame = bytes(waiting[: _PREFIX + size])
             del waiting[: _PREFIX + size]
-            await call.engine.compute(size > HEAVY_BYTES or frame[0] == 1, _inspect, call, frame, coding)
+            heavy = size > HEAVY_BYTES or frame[0] == 1 or call.inspection.slow
+            await call.engine.compute(heavy, _inspect, call, frame, coding)
+            if call.settled:
+                return
             await upstream.write(frame)
+    if call.settled:
+        return
     if waiting:
         raise Refused(malformed("the body ends inside a gRPC message"))
     upstream.end()
-    await asyncio.Future()  # The response decides when the call is over.
 
 
 def _inspect(call: Call, frame: bytes, coding: str | None) -> None:
     message = frame[_PREFIX:]
     if frame[0]:
-        message = codings.decode(message, coding, call.tool.rules.inspection.max_request_bytes)
+        packed, message = message, codings.decode(message, coding, call.tool.rules.inspection.max_request_bytes)
+        for layer in codings.layers(packed, coding):  # gzip's name and comment are no part of what it decodes to.
+            _search(call, layer)
+    _search(call, message, call.request.add if call.request else None)
+
+
+def _search(call: Call, data: bytes, tap: Callable[[bytes], None] | None = None) -> None:
     # The prefix makes it binary to the inspection, which is then searched and never rewritten.
-    binary = bytes(_PREFIX) + message
-    if call.inspection.message(binary, False, "request", tap=call.request.add if call.request else None) != binary:
+    binary = bytes(_PREFIX) + data
+    if call.inspection.message(binary, False, "request", tap=tap) != binary:
         raise Refused(malformed("a gRPC message holds a finding, and cannot be edited"))
