@@ -11,6 +11,9 @@ import pytest
 from exeat.certs import open_authority
 from exeat.certs.issuing import make_leaf
 from exeat.engine import tunnel
+from exeat.engine.roster import OneAgent
+from exeat.policy import parse_policy
+from exeat.policy.remote import Expired
 from exeat.state import StateDir
 from exeat.store import controls
 from tests.support import wire
@@ -308,3 +311,14 @@ async def test_a_parents_refusal_is_explained_without_its_login(proxied, parent,
     response = await proxy.client.get(url)
     assert (response.status_code, "the parent proxy answered 407" in response.text) == (502, True)
     assert "wrong-word" not in response.text + str(proxy.records())
+
+
+@pytest.mark.parametrize("data", [b"", b"SSH-2.0-client\r\n"])
+async def test_one_record_for_a_connect_under_an_expired_policy(proxied, data):
+    proxy = await proxied(roster=OneAgent(Expired(parse_policy(TUNNEL))))
+    _, writer = await proxy.connect("t.test:443", tls=False)
+    writer.write(data)
+    writer.write_eof()
+    await until(proxy.records, 5)
+    assert await endings(proxy, 1) == [("refused", "internal_error")]
+    assert "expired" in proxy.records()[0]["violation"]["message"]

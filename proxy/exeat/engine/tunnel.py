@@ -6,7 +6,7 @@ from collections.abc import Coroutine
 from typing import Any
 
 from exeat.apis import plain_error_body
-from exeat.audit.record import CallKind, CostInfo
+from exeat.audit.record import CostInfo
 from exeat.checks.destination import check_claims, check_destination
 from exeat.engine import reserved
 from exeat.engine.allowance import CALL_BYTES
@@ -32,15 +32,16 @@ def is_tunnelled(engine: Engine, agent: str, destination: Destination) -> bool:
     if not policy.network.tunnel.match(destination) or check_destination(destination, policy.network):
         return False
     # In a tunnel the agent could use a key of its own.
-    return not credentials_for(policy, destination)
+    return destination.host != reserved.HOST and not credentials_for(policy, destination)
 
 
 async def relay(engine: Engine, agent: str, destination: Destination, tunnel: Tunnel) -> None:
-    call = await _call(engine, agent, "tunnel", destination)
+    call = Call(engine, agent, "tunnel")
     accepted = False
 
     async def steps() -> None:
         nonlocal accepted
+        await _name(call, destination)
         call.hold(CALL_BYTES)
         await call.check_halt()
         judge_destination(call, destination)
@@ -111,11 +112,19 @@ class _Splice:
 
 async def reject(engine: Engine, agent: str, destination: Destination | None, violation: Violation) -> HttpResponse:
     """Record bytes that never became a request. Where the host is not allowed either, that is the reason."""
-    call = await _call(engine, agent, "tunnel" if destination else "http", destination)
-    if destination and call.policy.on_violation != "log":
-        violation = check_destination(destination, call.policy.network) or violation
-    refusal = _refusal(call, violation)
-    await conclude(call, Ending("refused", violation))
+    call = Call(engine, agent, "tunnel" if destination else "http")
+
+    async def steps() -> None:
+        denied = None
+        if destination:
+            await _name(call, destination)
+            denied = check_destination(destination, call.policy.network)
+        raise Refused(denied if denied and call.stops(denied) else violation)
+
+    ending = await supervise(call, steps())
+    assert ending is not None
+    refusal = _refusal(call, ending.violation or violation)
+    await conclude(call, ending)
     return refusal
 
 
@@ -128,18 +137,16 @@ async def record_unused(engine: Engine, agent: str, destination: Destination) ->
         await reject(engine, agent, destination, violation)
 
 
-async def _call(engine: Engine, agent: str, kind: CallKind, destination: Destination | None) -> Call:
-    call = Call(engine, agent, kind)
-    if destination:
-        call.use(call.policy.identify("CONNECT", destination, "/")[0])
-        call.method, head = "CONNECT", HttpRequest("CONNECT", "tcp", destination, "")
-        try:
-            call.url = await engine.compute(call.inspection.slow, call.inspection.safe_url, head)
-            await call.mask_ahead(check_destination(destination, call.policy.network))
-        except asyncio.CancelledError:
-            await conclude(call, Ending("aborted"))
-            raise
-    return call
+async def _name(call: Call, destination: Destination) -> None:
+    """An expired policy refuses to name a tool, and the record still says where the agent tried to go."""
+    call.method, head = "CONNECT", HttpRequest("CONNECT", "tcp", destination, "")
+    try:
+        call.use(call.policy.identify(head.method, destination, "/")[0])
+    except Refused:
+        call.use(call.policy.tool(f"http:{destination.host}"))
+        raise
+    finally:
+        call.url = await call.engine.compute(call.inspection.slow, call.inspection.safe_url, head)
 
 
 def _refusal(call: Call, violation: Violation) -> HttpResponse:
