@@ -144,8 +144,7 @@ class Dialogue:
         elif operation not in ("item", "text", "end"):
             raise Refused(malformed("the shim sent an unknown message; print it again with `exeat shim`"))
         elif operation == "text" or head.get("flush"):
-            text = payload.decode("utf-8", "surrogatepass")
-            sent = (await function.text(text, last=operation == "end")).encode("utf-8", "surrogatepass")
+            sent = (await function.text(_text(payload), last=operation == "end")).encode("utf-8", "surrogatepass")
             return (await self._finish(function, head) if operation == "end" else answer), sent
         elif payload:
             sent = await function.output(_value(head, payload), one_of_many=operation == "item")
@@ -193,6 +192,13 @@ def _texts(head: Head, name: str) -> list[str]:
     if not all(isinstance(text, str) for text in texts):
         raise Refused(malformed(f"`{name}` in the shim's message is not a list of strings"))
     return texts
+
+
+def _text(payload: bytes) -> str:
+    try:
+        return payload.decode("utf-8", "surrogatepass")
+    except UnicodeDecodeError:
+        raise Refused(malformed("the shim's text is not UTF-8")) from None
 
 
 def _value(head: Head, payload: bytes) -> Value:
