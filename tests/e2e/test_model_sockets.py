@@ -8,6 +8,7 @@ import pytest
 from websockets.asyncio.client import connect
 from websockets.exceptions import ConnectionClosed, InvalidStatus
 
+from exeat.policy.remote import Expired
 from exeat.turn import ToolCall
 from tests.support import providers
 from tests.support.governing import behavior, halt, policy, recorded, standing, usd, waiting, waiting_now
@@ -139,3 +140,38 @@ async def test_a_socket_whose_turns_cannot_be_metered_is_refused_under_a_cap(pro
     proxy, upstream.app = await proxied(policy(resource_limits={"max_cost_usd": 1})), Session().app
     with pytest.raises(InvalidStatus, match="402"):
         await connect("wss://api.openai.com/v1/audio/live", proxy=proxy.url, ssl=proxy.tls())
+
+
+async def test_a_reply_that_is_not_utf8_fails_its_turn_as_the_servers_fault(proxied, upstream):
+    async def app(scope, receive, send):
+        await receive()
+        await send({"type": "websocket.accept"})
+        await receive()
+        for event in answer("caf\u00e9"):
+            await send({"type": "websocket.send", "bytes": json.dumps(event, ensure_ascii=False).encode("latin-1")})
+        await receive()
+
+    proxy, session, upstream.app = await proxied(policy()), Session(), app
+    async with connect("wss://api.openai.com/v1/responses", proxy=proxy.url, ssl=proxy.tls()) as session.socket:
+        assert "not UTF-8" in json.dumps(await session.turn([]))
+    assert (await recorded(proxy, 2))[0]["outcome"] == "failed"
+
+
+async def test_fail_closed_a_turn_under_an_expired_policy_closes_the_socket(opened):
+    proxy, session = await opened(policy())
+    policies = proxy.proxy.engine.roster.policies
+    policies["default"] = Expired(policies["default"])
+    with pytest.raises(ConnectionClosed):
+        await session.turn(answer("Never sent"))
+    await recorded(proxy)
+    assert (session.seen, proxy.proxy.engine.in_flight) == ([], set())
+
+
+async def test_a_turn_runs_under_the_same_reading_of_its_request_as_the_handshake(proxied, upstream):
+    paid = {"match": {"host": "api.openai.com", "methods": ["POST"], "path": "/v1/responses"}, "cost_usd": 1}
+    proxy, session = await proxied(policy({"tools": {"paid": paid}})), Session()
+    upstream.app, override = session.app, {"X-HTTP-Method-Override": "POST"}
+    url = "wss://api.openai.com/v1/responses"
+    async with connect(url, proxy=proxy.url, ssl=proxy.tls(), additional_headers=override) as session.socket:
+        await session.turn(answer("Hi"))
+    assert [record["call"]["tool"] for record in await recorded(proxy, 2)] == ["paid", "paid"]

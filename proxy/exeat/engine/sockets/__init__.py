@@ -7,14 +7,12 @@ from exeat.engine.ending import first_of
 from exeat.engine.evidence import Copy
 from exeat.engine.faults import violation_of
 from exeat.engine.ports import Downstream, Gone, SocketClose, Upstream
-from exeat.engine.sockets.messages import Messages
+from exeat.engine.sockets.messages import GOING_AWAY, INTERNAL_ERROR, POLICY_VIOLATION, Messages
 from exeat.engine.sockets.turns import Turns
 from exeat.engine.traffic import Plain
 from exeat.engine.traffic.model import Model
 from exeat.formats.limits import MAX_EVENT_BYTES
 from exeat.violation import Reason, Refused, Violation
-
-_POLICY_VIOLATION, _INTERNAL_ERROR, _GOING_AWAY = 1008, 1011, 1001
 
 
 def has_turns(traffic: Plain) -> bool:
@@ -36,7 +34,7 @@ async def relay(traffic: Plain, head: HttpResponse, client: Downstream, upstream
         if isinstance(traffic, Model) and has_turns(traffic)
         else Messages(traffic, agent, server)
     )
-    closing = SocketClose(_GOING_AWAY)
+    closing = SocketClose(GOING_AWAY)
     try:
         try:
             await first_of(messages.from_agent(), messages.from_server())
@@ -58,5 +56,5 @@ async def relay(traffic: Plain, head: HttpResponse, client: Downstream, upstream
 
 def _closing_for(violation: Violation, record_id: str) -> SocketClose:
     failed = violation.reason in (Reason.UPSTREAM_ERROR, Reason.INTERNAL_ERROR)
-    code = _INTERNAL_ERROR if failed else _POLICY_VIOLATION
+    code = INTERNAL_ERROR if failed else POLICY_VIOLATION
     return SocketClose(code, f"Exeat: {violation.reason.value}, record {record_id}")

@@ -11,11 +11,14 @@ from exeat.engine.traffic.model import Model
 from exeat.formats import parse_body
 from exeat.policy.schema.redaction import Direction
 
+GOING_AWAY, POLICY_VIOLATION, INTERNAL_ERROR = 1001, 1008, 1011
+"""Close codes: RFC 6455 section 7.4.1."""
+
 
 class Messages:
     def __init__(self, traffic: Plain, agent: Socket, server: Socket) -> None:
         self._traffic, self._call, self._agent, self._server = traffic, traffic.call, agent, server
-        self.closing = SocketClose(1001)
+        self.closing = SocketClose(GOING_AWAY)
 
     async def from_agent(self) -> None:
         while isinstance(message := await self._agent.receive(), SocketMessage):

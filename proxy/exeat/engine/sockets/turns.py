@@ -27,16 +27,17 @@ _FAREWELL_SECONDS = 0.2
 
 class _Turn:
     def __init__(self, socket_call: Call, traffic: Model) -> None:
-        self.call = call = Call(socket_call.engine, socket_call.agent, "websocket")
+        # A socket can outlive a policy, so each turn takes the current one. If that refuses, no turn has begun.
+        head, policy = traffic.head, socket_call.engine.roster.policies[socket_call.agent]
+        tools = policy.identify(head.method, head.destination, head.target, head.headers)
+        self.call = call = Call(socket_call.engine, socket_call.agent, "websocket", policy)
         call.method, call.url, call.on_interrupt = socket_call.method, socket_call.url, self._interrupt
         self._socket_call = socket_call
         self.interruption: Violation | None = None
         self.stream: ReplyStream[list[bytes]] | None = None
         self.over = asyncio.Event()
         self.received = 0
-        head = traffic.head
-        # A socket can outlive a policy, so each turn takes the current one.
-        call.use(call.policy.identify(head.method, head.destination, head.target)[0], restores=True)
+        call.use(next((tool for tool in tools if tool.name == socket_call.tool.name), tools[0]), restores=True)
         conversation = Conversation(call, header(head.headers, HEADER))
         self.model = ModelTurn(call, conversation, traffic.endpoint, head.destination.host)
 
@@ -113,7 +114,7 @@ class Turns(Messages):
         if call.engine.plugins.checks:
             await call.guard(body=await call.engine.compute(True, call.inspection.masked_json, data))
         if call.tool.approval:
-            await await_approval(call, call.tool, call.masked(data.decode()))
+            await await_approval(call, call.tool, call.masked(data.decode(errors="backslashreplace")))
         await call.admit(claim)
         call.limit_duration()
         copy = call.response = self._model.copy("response", ())
@@ -132,6 +133,7 @@ class Turns(Messages):
         stream, call = turn.stream, turn.call
         turn.received += len(message.data)
         try:
+            _check_text(message)
             heavy = len(message.data) > HEAVY_BYTES or call.inspection.slow
             output = await call.engine.compute(heavy, stream.feed, message.data)
             call.enforce("response", check_output_size(call.tool.rules, turn.received, "the reply"))
@@ -163,6 +165,15 @@ class Turns(Messages):
     async def _say(self, messages: Sequence[bytes]) -> None:
         for data in messages:
             await self._agent.send(SocketMessage(data, is_text=True))
+
+
+def _check_text(message: SocketMessage) -> None:
+    """A reply goes on as text, however it came."""
+    if not message.is_text:
+        try:
+            message.data.decode()
+        except UnicodeDecodeError:
+            raise Refused(upstream_error("a part of the reply is not UTF-8")) from None
 
 
 def _is_part_of_reply(data: bytes) -> bool:
