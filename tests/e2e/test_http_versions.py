@@ -290,3 +290,49 @@ async def test_a_long_lived_connection_keeps_nothing_of_old_streams(proxied):
     (server,) = connection._pool._servers
     outward = server.http.protocol
     assert not (connection._http.protocol.streams or outward.streams or outward.our_stream_id or server.streams)
+
+
+async def test_a_request_that_the_server_may_have_read_is_repeated_only_once(proxied, stack, upstream):
+    """Each connection answers another stream first, so that every one of them passes for a stale one."""
+    seen = []
+
+    async def server(peer):
+        await peer.read_until(lambda: "/lost" in [head[":path"] for head in peer.heads.values()])
+        seen.append("/lost")
+        other = agent.request("/other")
+        await peer.read_until(lambda: peer.heads[max(peer.heads)][":path"] == "/other")
+        peer.answer(max(peer.heads))
+        await until(lambda: other in agent.ended)
+        peer.writer.close()
+
+    agent = await H2Peer.through(await proxied(connect_to=await wire.h2_server(stack, upstream, server)))
+    lost = agent.request("/lost")
+    await agent.read_until(lambda: lost in agent.ended)
+    assert (agent.heads[lost][":status"], len(seen)) == ("502", 2)
+
+
+async def test_an_agents_goaway_lets_its_streams_finish(proxied):
+    agent = await H2Peer.through(await proxied())
+    stream = agent.request()
+    agent.writer.write(GoAwayFrame(last_stream_id=0).serialize())
+    assert await agent.read_until(lambda: stream in agent.ended)
+    assert agent.heads[stream][":status"] == "200"
+
+
+async def test_an_offer_to_upgrade_does_not_break_an_http2_connection(proxied, raw_server):
+    async def server(reader, writer):
+        await read_request(reader)
+        writer.write(b"HTTP/1.1 426 Upgrade Required\r\nUpgrade: websocket\r\nContent-Length: 0\r\n\r\n")
+
+    agent = await H2Peer.through(await in_front_of(proxied, raw_server, server))
+    stream = agent.request()
+    await agent.read_until(lambda: stream in agent.ended)
+    assert agent.heads[stream][":status"] == "426"
+
+
+async def test_a_small_write_waits_for_no_acknowledgement_on_either_side(proxied):
+    proxy = await proxied()
+    await proxy.client.get("https://a.test/")
+    (connection,) = proxy.proxy.shared.connections
+    for link in (connection, connection._pool._servers[0].link):
+        assert link._socket.getsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY)

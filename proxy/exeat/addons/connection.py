@@ -190,7 +190,7 @@ class AgentConnection(Link):
         allowance, shared = self._engine.allowance, len(self._engine.roster.policies) > 1
         stream.waiting = partial(allowance.waiting, agent)
         stream.holding = partial(allowance.holding, agent, shared=shared)
-        upstream = self._shared.playback() if self._shared.playback else ServerSide(self._pool)
+        upstream = self._shared.playback() if self._shared.playback else ServerSide(self._pool, stream.pair)
         await exchange.relay(self._engine, arrival, stream, upstream)
         if not stream.answered:
             stream.reset()

@@ -14,10 +14,12 @@ from exeat.addons.link import Link
 from exeat.addons.messages import wire_headers, wire_response
 from exeat.addons.streams import Stream
 from exeat.addons.websocket import Counting, WebSocket
-from exeat.engine.call import Headers, HttpResponse, header, with_header
+from exeat.engine.call import Headers, HttpResponse, header, with_header, without
 from exeat.engine.ports import Socket
 
 _NO_BODY = (101, 204, 304)
+_NOT_IN_HTTP2 = frozenset({"connection", "upgrade"})
+"""An HTTP/1.1 server may offer an upgrade in any response. RFC 9113 section 8.2.2."""
 
 
 class AgentSide(Stream):
@@ -35,6 +37,7 @@ class AgentSide(Stream):
         """For bytes that wait for a slow agent."""
         self.holding: Counting = nullcontext
         """For the start of a WebSocket message. It may refuse."""
+        self.pair: list[WebSocket] = []
         self._awaits_continue = request.headers.get("expect", "").lower() == "100-continue" and not request.is_http10
         self._unsent = 0
         self._late_head: tuple[int, Headers] | None = None
@@ -49,7 +52,9 @@ class AgentSide(Stream):
     def _head(self, status: int, headers: Headers, *, end: bool) -> HttpEvent:
         # A client that was never told to continue may not send its body, and the next request would be read as it.
         closing = self.last or (self._awaits_continue and not self.inbox.ended) or self.request.is_http10
-        if closing and not self.h2 and status != 101:
+        if self.h2:
+            headers = without(headers, _NOT_IN_HTTP2)
+        elif closing and status != 101:
             headers = with_header(headers, "connection", "close")
         return wire.ResponseHeaders(self.id, wire_response(status, headers, h2=self.h2), end)
 
@@ -119,6 +124,5 @@ class AgentSide(Stream):
             self.link.close()
 
     def socket(self, limit: int) -> Socket:
-        return WebSocket(
-            wsproto.ConnectionType.SERVER, self.inbox.read, self.write_nowait, self.drain, limit, self.holding
-        )
+        role = wsproto.ConnectionType.SERVER
+        return WebSocket(role, self.inbox.read, self.write_nowait, self.drain, limit, self.holding, self.pair)

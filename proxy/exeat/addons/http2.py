@@ -72,9 +72,9 @@ class _Connection(BufferedH2Connection):
         return frames, received
 
     def _receive_goaway_frame(self, frame: Any) -> tuple[list[Any], list[h2.events.Event]]:
-        """hyper-h2 would end the streams that a server has promised to finish. Servers do this as a routine."""
-        if self.config.client_side and frame.error_code == ErrorCodes.NO_ERROR:
-            return [], [_GoingAway(frame.last_stream_id)]
+        """hyper-h2 would end the open streams, which an orderly GOAWAY lets finish (RFC 9113 section 6.8)."""
+        if frame.error_code == ErrorCodes.NO_ERROR:
+            return [], [_GoingAway(frame.last_stream_id)] if self.config.client_side else []
         return super()._receive_goaway_frame(frame)
 
 

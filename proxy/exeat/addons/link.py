@@ -204,6 +204,9 @@ class Link(asyncio.Protocol):
         self.connection.state = ConnectionState.OPEN
         # A silent stream may be honest for hours. Keep-alive probes tell it from a peer that has vanished.
         self._socket.setsockopt(socket.SOL_SOCKET, socket.SO_KEEPALIVE, 1)
+        if self._socket.family != socket.AF_UNIX:
+            # asyncio leaves Nagle's algorithm on for the sockets of `socket.create_server`, and it holds back events.
+            self._socket.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
 
     def data_received(self, data: bytes) -> None:
         if self._layer:

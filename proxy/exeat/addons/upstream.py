@@ -27,10 +27,11 @@ class ServerSide:
     _stream: Response
     _check: AddressCheck
 
-    def __init__(self, pool: Pool) -> None:
-        self._pool = pool
+    def __init__(self, pool: Pool, pair: list[WebSocket] | None = None) -> None:
+        self._pool, self._pair = pool, pair
         self._connected = False
         self._whole_request: HttpRequest | None = None
+        self._may_have_arrived = False
 
     @property
     def trailers(self) -> Headers:
@@ -98,6 +99,7 @@ class ServerSide:
                 await self._stream.inbox.changed.wait()
             elif (request := self._resendable()) and resends < _MAX_RESENDS:
                 resends += 1
+                self._may_have_arrived |= not self._stream.declined
                 self.close()
                 self._server, self._stream = await self._pool.take(request, self._check, again=True)
                 self._connected = True
@@ -111,9 +113,14 @@ class ServerSide:
         return HttpResponse(head.status_code, end_to_end(head.headers))
 
     def _resendable(self) -> HttpRequest | None:
-        """A server may close an idle connection just as a request sets out. None that could act twice is repeated."""
+        """A server may close an idle connection just as a request sets out.
+
+        Unless the server is known not to have read it, only a safe method is repeated, and only once.
+        """
         request, stream = self._whole_request, self._stream
-        return request if request and (stream.declined or (stream.stale and request.method in _SAFE_METHODS)) else None
+        if request is None or stream.declined:
+            return request
+        return request if stream.stale and request.method in _SAFE_METHODS and not self._may_have_arrived else None
 
     async def read(self) -> bytes:
         return await self._stream.inbox.read()
@@ -130,7 +137,9 @@ class ServerSide:
         self._stream.emit(wire.RequestEndOfMessage(self._stream.id))
 
     def socket(self, limit: int) -> Socket:
-        return WebSocket(wsproto.ConnectionType.CLIENT, self.read, self._emit, self._stream.drain, limit)
+        return WebSocket(
+            wsproto.ConnectionType.CLIENT, self.read, self._emit, self._stream.drain, limit, pair=self._pair
+        )
 
     def close(self) -> None:
         if self._connected:

@@ -5,15 +5,16 @@ from contextlib import AbstractContextManager, ExitStack, nullcontext
 
 from wsproto import events
 from wsproto.connection import Connection, ConnectionState, ConnectionType
+from wsproto.frame_protocol import CloseReason
 
 from exeat.engine.allowance import CALL_BYTES
+from exeat.engine.faults import malformed, upstream_error
 from exeat.engine.ports import SocketClose, SocketMessage
+from exeat.formats.limits import event_too_large
 from exeat.violation import Reason, Refused, Violation
 
 type Counting = Callable[[int], AbstractContextManager[object]]
 """Counts that many bytes against the proxy's bound on memory, for as long as it is entered."""
-
-_ABNORMAL = 1006
 
 
 class WebSocket:
@@ -25,10 +26,15 @@ class WebSocket:
         drain: Callable[[], Awaitable[None]],
         limit: int,
         holding: Counting = nullcontext,
+        pair: list["WebSocket"] | None = None,
     ) -> None:
+        """The two sides of a call join the same `pair`."""
         self._connection = Connection(role)
         self._read, self._emit, self._drain, self._limit = read, emit, drain, limit
         self._holding = holding
+        self._faces_server = role is ConnectionType.CLIENT
+        self._pair = [] if pair is None else pair
+        self._pair.append(self)
         self._events = self._connection.events()
 
     async def receive(self) -> SocketMessage | SocketClose:
@@ -41,24 +47,41 @@ class WebSocket:
             event = next(self._events, None)
             if event is None:
                 if not (data := await self._read()):
-                    return SocketClose(_ABNORMAL)
+                    return SocketClose(CloseReason.ABNORMAL_CLOSURE)
                 self._connection.receive_data(data)
                 self._events = self._connection.events()
             elif isinstance(event, events.Message):
                 message += event.data.encode() if isinstance(event.data, str) else event.data
                 if len(message) > self._limit:
-                    cause = f"a WebSocket message passes {self._limit} bytes"
-                    raise Refused(Violation(Reason.REQUEST_TOO_LARGE, "rules.inspection.max_request_bytes", cause))
+                    raise self._too_large()
                 if event.message_finished:
                     return SocketMessage(bytes(message), isinstance(event, events.TextMessage))
                 if len(message) > counted + CALL_BYTES:
                     held.enter_context(self._holding(len(message) - counted))
                     counted = len(message)
             elif isinstance(event, events.Ping):
-                # Answered here, since a ping's payload would otherwise carry bytes that nobody inspected.
-                await self._send(event.response())
+                await self._answer(event)
             elif isinstance(event, events.CloseConnection):
-                return SocketClose(int(event.code), event.reason or "")
+                if self._connection.state is ConnectionState.OPEN:  # wsproto reports a bad frame as a close.
+                    raise self._unreadable()
+                # The code stays a `CloseReason`, by whose identity wsproto knows a close that had none.
+                return SocketClose(event.code, event.reason or "")
+
+    def _too_large(self) -> Refused:
+        if self._faces_server:
+            return event_too_large()
+        cause = f"a WebSocket message passes {self._limit} bytes"
+        return Refused(Violation(Reason.REQUEST_TOO_LARGE, "rules.inspection.max_request_bytes", cause))
+
+    def _unreadable(self) -> Refused:
+        if self._faces_server:
+            return Refused(upstream_error("the server sent a WebSocket frame that is not valid"))
+        return Refused(malformed("a WebSocket frame is not valid"))
+
+    async def _answer(self, ping: events.Ping) -> None:
+        """Nobody inspects a ping's payload, so the other side gets an empty ping, which keeps it from timing out."""
+        for side in self._pair:
+            await side._send(ping.response() if side is self else events.Ping())
 
     async def send(self, message: SocketMessage) -> None:
         await self._send(
@@ -72,5 +95,5 @@ class WebSocket:
 
     def close(self, closing: SocketClose) -> None:
         is_open = self._connection.state in (ConnectionState.OPEN, ConnectionState.REMOTE_CLOSING)
-        if is_open and closing.code != _ABNORMAL:
+        if is_open and closing.code != CloseReason.ABNORMAL_CLOSURE:
             self._emit(self._connection.send(events.CloseConnection(closing.code, closing.reason)))
