@@ -302,3 +302,21 @@ async def test_the_older_mcp_transport_is_a_clear_miss(proxied, upstream, playin
     await proxy.client.get("https://m.test/sse")
     missed = await (await playing(proxy)).client.get("https://m.test/sse")
     assert missed.headers["x-exeat-reason"] == "playback_miss" and "Streamable HTTP" in missed.text
+
+
+async def test_a_very_long_number_is_matched_to_its_last_digit(proxied, playing):
+    proxy, start = await proxied(POLICY), b'{"n": ' + b"9" * 700
+    await proxy.client.post("https://a.test/", content=start + b"1}")
+    player = await playing(proxy)
+    answers = [await player.client.post("https://a.test/", content=start + end) for end in (b"1}", b"2}")]
+    assert [answer.headers.get("x-exeat-reason") for answer in answers] == [None, "playback_miss"]
+
+
+async def test_a_body_that_cannot_be_read_is_not_taken_for_an_empty_one(proxied, playing):
+    proxy, deep = await proxied("on_violation: log"), b"[" * 300 + b"]" * 300
+    await proxy.client.post("https://a.test/deep", content=deep)
+    await proxy.client.post("https://a.test/empty")
+    player = await playing(proxy, "on_violation: log")
+    for path, body, reason in (("deep", b"", "playback_miss"), ("empty", deep, "playback_miss"), ("empty", b"", None)):
+        response = await player.client.post(f"https://a.test/{path}", content=body)
+        assert response.headers.get("x-exeat-reason") == reason

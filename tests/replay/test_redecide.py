@@ -411,3 +411,13 @@ async def test_a_bare_denial_covers_an_mcp_tool_live_and_in_replay(proxied, upst
     await assert_unchanged(proxy.state, text, certain=False)
     swapped = await replayed(proxy.state, policy("denied_tools: [read]", server))
     assert [change.after for change in swapped.changed] == ["allowed", "blocked"]
+
+
+async def test_a_call_with_an_image_is_judged_by_its_kept_body(proxied, upstream):
+    proxy, upstream.reply = await proxied(policy("pii_redaction: {}")), model_reply()
+    image = {"type": "image_url", "image_url": {"url": "data:image/png;base64,iVBORw0KGgo="}}
+    response = await ask(proxy, messages=[{"role": "user", "content": [image]}])
+    assert proxy.record(response)["call"]["uninspected"] == ["request: encoded upload"]
+    await assert_unchanged(proxy.state, policy("pii_redaction: {}"))
+    result = await replayed(proxy.state, policy("pii_redaction: {}\n  allowed_models: [another]"))
+    assert moves(result) == [("allowed", "blocked", "tool_denied")]

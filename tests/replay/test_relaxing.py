@@ -73,3 +73,9 @@ async def test_lines_for_a_finding_keep_the_value_in_and_leave_other_hosts_alone
 async def test_a_model_named_by_a_glob_gets_no_lines(under):
     refused = await under("rules: {allowed_models: [large]}", CHAT, ASKED | {"model": "*"})
     assert (refused["violation"]["rule"], allowing_lines(refused)) == ("rules.allowed_models", None)
+
+
+async def test_a_flagged_finding_gets_lines_and_a_warning_needs_none(under):
+    flagged = await under("on_violation: log\nrules: {pii_redaction: {action: block}}", "https://a.test/", MAIL)
+    assert (await under(allowing_lines(flagged), "https://a.test/", MAIL))["policy"]["decision"] == "redacted"
+    assert allowing_lines(await under("rules: {pii_redaction: {action: warn}}", "https://b.test/", MAIL)) is None

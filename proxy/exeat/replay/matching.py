@@ -34,7 +34,9 @@ class Gist:
 
     @property
     def digest(self) -> bytes:
-        return hashlib.sha256(json.dumps([self.method, self.place, self.parts], sort_keys=True).encode()).digest()
+        # A very long integer is parsed as a Decimal.
+        text = json.dumps([self.method, self.place, self.parts], sort_keys=True, default=repr)
+        return hashlib.sha256(text.encode()).digest()
 
 
 def gist_of(request: HttpRequest, *, to_model: bool, body_hash: str | None = None) -> Gist:

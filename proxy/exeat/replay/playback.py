@@ -2,7 +2,6 @@
 
 import asyncio
 import contextlib
-import json
 import re
 from collections import Counter, defaultdict
 from collections.abc import Callable, Iterator
@@ -24,7 +23,7 @@ from exeat.errors import SetupError
 from exeat.formats import json_edit, media_type, parse_json
 from exeat.replay.current import current_call, note_calls
 from exeat.replay.matching import Gist, describe_difference, distance, gist_of, rpc_id, shared_start
-from exeat.replay.recording import Recorded, Recording, is_live_call
+from exeat.replay.recording import Recorded, Recording, is_live_call, is_unreadable
 from exeat.scan import PSEUDONYM
 from exeat.state import StateDir
 from exeat.store import Store, open_store, pseudonyms, trail
@@ -90,6 +89,8 @@ class _Library:
     def _index(self, recorded: Recorded) -> None:
         entry = recorded.entry
         if recorded.capture is None or (entry.outcome == "aborted" and recorded.response is None):
+            return
+        if is_unreadable(entry.call.uninspected):
             return
         for to_model in (False, True):
             if gist := _recorded_gist(recorded, to_model):
@@ -164,6 +165,8 @@ class _Player(GivenResponse):
         stored = call.inspection.stored_request
         if is_upgrade(request) or stored is None:
             raise _miss("a WebSocket cannot be played back", _ONLY_LIVE)
+        if is_unreadable(call.inspection.uninspected):
+            raise _miss("a request whose body cannot be read cannot be matched", _ONLY_LIVE)
         recorded = await self._library.answer(call, stored)
         call.note = f"played back from record {recorded.entry.id}"
         response, ending = recorded.response, recorded.ending
@@ -210,7 +213,7 @@ def _is_events(response: HttpResponse) -> bool:
 
 def _answering(response: HttpResponse, recorded_id: Any, asked_id: Any) -> bytes:
     """The body, with the JSON-RPC id of the request that it now answers."""
-    if json.dumps(recorded_id) == json.dumps(asked_id):
+    if repr(recorded_id) == repr(asked_id):
         return response.body
 
     def renumbered(data: bytes) -> bytes:

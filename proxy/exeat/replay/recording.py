@@ -1,6 +1,6 @@
 """Reads the trail as calls: each record with its capture, its moments, and what it lacks."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from functools import cached_property, partial
 from urllib.parse import urlsplit
@@ -13,7 +13,7 @@ from exeat.errors import AuditError
 from exeat.policy import Destination
 from exeat.state import StateDir
 from exeat.store import Store, captures, trail
-from exeat.violation import Violation
+from exeat.violation import Reason, Violation
 
 _PAGE = 500
 _WHOLE_REPLY_STAGES = frozenset({"tool", "arguments", "events", "labels", "approval", "tool calls", "behavior"})
@@ -59,7 +59,7 @@ class Recorded:
 
     @property
     def request_body(self) -> bytes | None:
-        unread = any(part.startswith("request: ") and "binary" not in part for part in self.entry.call.uninspected)
+        unread = any(part.startswith("request: ") and not _is_kept(part) for part in self.entry.call.uninspected)
         return self.capture.request.body if self.capture and not unread else None
 
     @property
@@ -97,6 +97,16 @@ class Recorded:
         if self.capture.response and self.capture.response.omitted:
             return f"its response's body was not kept ({self.capture.response.omitted})"
         return "its response was not recorded to its end"
+
+
+def _is_kept(uninspected: str) -> bool:
+    """Bytes and uploads are not searched as text, but the capture has them."""
+    return "binary" in uninspected or uninspected.endswith("encoded upload")
+
+
+def is_unreadable(uninspected: Iterable[str]) -> bool:
+    """Only `on_violation: log` let the request's body pass. It is stored and hashed as if it were empty."""
+    return any(part.removeprefix("request: ") in Reason for part in uninspected)
 
 
 def request_head(method: str, url: str, headers: tuple[tuple[str, str], ...] = ()) -> HttpRequest | None:

@@ -57,11 +57,9 @@ def _of_one_tool(record: Record, rule: str, message: str) -> str | None:
         return nested((*own, "inspection"), "uninspectable: allow")
     if rule == "rules.allowed_models" and (found := _MODEL.search(message)) and _is_literal(found[1]):
         return nested(own, "allowed_models:  # List the others that it may use too.", f"  - {scalar(found[1])}")
-    if rule in ("rules.pii_redaction", "rules.secret_detection"):
-        findings = [each for each in record["redaction"]["findings"] if each["category"] == subject]
-        # Never `warn`, which would let the value out. So there are no lines where it cannot be taken out.
-        if any(each["action"] == "block" for each in findings) and not any(each.get("fixed") for each in findings):
-            return nested((*own, rule.removeprefix("rules."), "actions"), f"{scalar(subject)}: redact")
+    # Never `warn`, which would let the value out. So there are no lines where it cannot be taken out.
+    if rule in ("rules.pii_redaction", "rules.secret_detection") and f"of the kind {subject}; take it out" in message:
+        return nested((*own, rule.removeprefix("rules."), "actions"), f"{scalar(subject)}: redact")
     return None
 
 
