@@ -65,6 +65,8 @@ WitnessOption = Annotated[
     typer.Option("--witness", metavar="FILE", help="Also require all that this witness saw. Repeatable."),
 ]
 IdArgument = Annotated[str, typer.Argument(metavar="ID", help="A record's id, or the start of one.")]
+SinceOption = Annotated[str | None, typer.Option(metavar="TIME", help="From this time (UTC), or this long ago.")]
+UntilOption = Annotated[str | None, typer.Option(metavar="TIME", help="Up to, but not including, this time.")]
 AgentOption = Annotated[str | None, typer.Option("--agent", metavar="NAME", help="Only this agent's records.")]
 ToolOption = Annotated[str | None, typer.Option("--tool", metavar="NAME", help="Only calls of this tool.")]
 DecisionOption = Annotated[Decision | None, typer.Option("--decision", help="Only calls with this decision.")]

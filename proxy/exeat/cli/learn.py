@@ -5,7 +5,7 @@ from typing import Annotated
 
 import typer
 
-from exeat.cli.audit_options import AgentOption, CheckpointsOption, open_verified, read_time
+from exeat.cli.audit_options import AgentOption, CheckpointsOption, SinceOption, UntilOption, open_verified, read_time
 from exeat.cli.options import StateOption, StoreOption
 from exeat.cli.output import emit, progress_bar, warn
 from exeat.wording import printable
@@ -18,8 +18,8 @@ def register(app: typer.Typer) -> None:
 
 
 def learn(
-    since: Annotated[str | None, typer.Option(metavar="TIME", help="From this time (UTC), or this long ago.")] = None,
-    until: Annotated[str | None, typer.Option(metavar="TIME", help="Up to, but not including, this time.")] = None,
+    since: SinceOption = None,
+    until: UntilOption = None,
     agent: AgentOption = None,
     name: Annotated[str, typer.Option("--name", metavar="NAME", help="The policy's name.")] = "learned",
     state: StateOption = None,

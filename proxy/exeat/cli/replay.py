@@ -3,7 +3,7 @@
 import json
 import sys
 from collections.abc import Iterator
-from typing import TYPE_CHECKING, Annotated
+from typing import TYPE_CHECKING
 
 import typer
 
@@ -13,7 +13,9 @@ from exeat.cli.audit_options import (
     ConversationOption,
     DecisionOption,
     ReasonOption,
+    SinceOption,
     ToolOption,
+    UntilOption,
     open_verified,
     read_filter,
 )
@@ -31,8 +33,8 @@ def register(app: typer.Typer) -> None:
 
 def replay(
     policy: PolicyOption = None,
-    since: Annotated[str | None, typer.Option(metavar="TIME", help="From this time (UTC), or this long ago.")] = None,
-    until: Annotated[str | None, typer.Option(metavar="TIME", help="Up to, but not including, this time.")] = None,
+    since: SinceOption = None,
+    until: UntilOption = None,
     agent: AgentOption = None,
     tool: ToolOption = None,
     decision: DecisionOption = None,
