@@ -28,6 +28,14 @@ def said(text):
     return {"choices": [{"delta": {"content": text}}]}
 
 
+def in_message(text):
+    return {"choices": [{"message": {"content": text}}]}
+
+
+def in_parts(text):
+    return said([{"type": "thinking", "thinking": [{"type": "text", "text": text}]}])
+
+
 def asked(arguments='{"a":1}', **name):
     return {"choices": [{"delta": {"tool_calls": [{"index": 0, "function": {**name, "arguments": arguments}}]}}]}
 
@@ -42,6 +50,8 @@ SHAPES = {
     "json as sse": ("chat", SSE, lambda a, b: [data({"choices": [{"message": {"content": a + b}}]}, "", "")]),
     "text": ("chat", "text/plain", lambda a, b: [a.encode(), f"{b}\n".encode()]),
     "delta as text": ("chat", SSE, lambda a, b: [data({"choices": [{"delta": each}]}) for each in (a, b)]),
+    "text in messages": ("chat", SSE, lambda a, b: [data(in_message(a)), data(in_message(b)), DONE]),
+    "text in parts": ("chat", SSE, lambda a, b: [data(in_parts(a)), data(in_parts(b)), DONE]),
     "no index or type": ("anthropic", SSE, lambda *p: [typed("content_block_delta", delta={"text": t}) for t in p]),
 }
 
@@ -170,3 +180,12 @@ async def test_fail_closed_a_call_in_a_stream_labelled_json_is_judged(proxied, u
     upstream.reply = events(providers.stream("chat", "", [ToolCall("execute_shell", {"a": "wipe"})]), JSON)
     response = await ask(proxy.client, "chat", stream=True)
     assert b"wipe" not in response.content and proxy.record(response)["violation"]["reason"] == "tool_denied"
+
+
+@pytest.mark.parametrize("shape", [in_message, lambda text: said([{"type": "text", "text": text}])])
+async def test_behaviour_rules_read_text_that_is_streamed_in_messages_or_parts(proxied, upstream, shape):
+    proxy = await proxied(policy("behavior: [{kind: forbidden_text, params: {text: codename}}]"))
+    upstream.reply = events([data(shape("the code")), data(shape("name is")), DONE])
+    response = await ask(proxy.client, "chat", stream=True)
+    assert b"name is" not in response.content
+    assert proxy.record(response)["violation"]["reason"] == "behavior_violation"

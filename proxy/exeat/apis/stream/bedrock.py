@@ -116,9 +116,8 @@ class ConverseReader(_AwsReader):
         self._broken = None
 
     def text_event(self, like: Delta, said: str) -> tuple[Event, JsonPath]:
-        return self._make(
-            "contentBlockDelta", {"contentBlockIndex": like.channel[1], "delta": {"text": said}}
-        ), like.path
+        body = {"contentBlockIndex": like.channel[1], "delta": {"text": said}}
+        return self._make("contentBlockDelta", body), like.path
 
     def sent(self, event: Event) -> None:
         kind, _, body = self._open(event)

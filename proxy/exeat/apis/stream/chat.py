@@ -6,6 +6,7 @@ from exeat.apis.base import JsonPath
 from exeat.apis.chat import STOP_REASONS, Chat, envelope, is_signed, write_usage
 from exeat.apis.json_values import Object, arr, at, member, obj, objects, position, text, unreadable
 from exeat.apis.refusals import openai_error
+from exeat.apis.sloppy import texts
 from exeat.apis.stream.events import Call, Delta, Event, State
 from exeat.apis.stream.framing import DONE
 from exeat.apis.stream.reader import Progress, Reader
@@ -31,6 +32,7 @@ class ChatReader(Reader):
         self._sharing: set[Call] = set()
         self._reasoning: set[int] = set()
         self._any_read = False
+        self._says_in_messages = False
         self._sent_lanes: set[int] = set()
 
     def meter(self, event: Event) -> None:
@@ -64,22 +66,21 @@ class ChatReader(Reader):
 
     def _read_choice(self, event: Event, path: JsonPath, choice: Object) -> None:
         lane = position(choice.get("index") or 0)
-        delta = member(choice.get("delta"))
+        field = "delta" if "delta" in choice else self._field_of(choice)
+        delta = member(choice.get(field))
         content = delta.get("content")
         if len(delta) == 1 and "tool_calls" in delta:
-            self._read_calls(event, (*path, "delta"), lane, delta)
+            self._read_calls(event, (*path, field), lane, delta)
         elif len(delta) != 1 or type(content) is not str:
-            self._read_delta(event, path, lane, delta)
+            self._read_delta(event, (*path, field), lane, delta)
         if type(content) is str and content:
-            if lane in self._reasoning and not event.deltas:
-                self._reasoning.remove(lane)
-                event.closes = [*event.closes, (lane, "reasoning")]
-            self.add_delta(event, (*path, "delta", "content"), content, (lane, "content"), True)
+            self._add_content(event, (*path, field, "content"), lane, content)
         if "text" in choice:
             self.add_delta(event, (*path, "text"), text(choice["text"]), (lane, "text"), not content)
         if not choice.keys() <= _PLAIN_CHOICE:
             event.plain = False
-            self._read_calls(event, (*path, "message"), lane, member(choice.get("message")))
+            if field == "delta":
+                self._read_calls(event, (*path, "message"), lane, member(choice.get("message")))
         if choice.get("logprobs"):
             event.logprobs = [*event.logprobs, (*path, "logprobs")]
         if reason := choice.get("finish_reason"):
@@ -89,8 +90,18 @@ class ChatReader(Reader):
                 self.progress.stop_reason = STOP_REASONS.get(text(reason), "end_turn")
             self._finish_calls(lane, cut_short=reason in ("length", "content_filter", "error"))
 
+    def _field_of(self, choice: Object) -> str:
+        """Some servers call each piece a `message`. After deltas, a message only repeats them."""
+        self._says_in_messages |= "message" in choice and not self.progress.deltas
+        return "message" if self._says_in_messages else "delta"
+
+    def _add_content(self, event: Event, path: JsonPath, lane: int, said: str) -> None:
+        if lane in self._reasoning and not event.deltas:
+            self._reasoning.remove(lane)
+            event.closes = [*event.closes, (lane, "reasoning")]
+        self.add_delta(event, path, said, (lane, "content"), True)
+
     def _read_delta(self, event: Event, path: JsonPath, lane: int, delta: Object) -> None:
-        path = (*path, "delta")
         if any(
             value and (key not in _PLAIN_DELTA or (type(value) is not str and key != "tool_calls"))
             for key, value in delta.items()
@@ -103,10 +114,16 @@ class ChatReader(Reader):
                 self.add_signed(event, signed, text(at(detail, ("text",))), (lane, "reasoning", "signed"))
             else:
                 thoughts += [("reasoning_details", place, key) for key in ("text", "summary")]
+        # Content may be a list of parts, as in a request, with reasoning among them.
+        parts = list(texts(delta["content"])) if arr(delta.get("content")) else []
+        thoughts += [("content", *inner) for inner, _ in parts if "thinking" in inner]
         for field in thoughts:
             if said := text(at(delta, field)):
                 self._reasoning.add(lane)
                 self.add_delta(event, (*path, *field), said, (lane, "reasoning", field[0]), False)
+        for inner, said in parts:
+            if "thinking" not in inner:
+                self._add_content(event, (*path, "content", *inner), lane, said)
         self.add_delta(event, (*path, "refusal"), text(delta.get("refusal")), (lane, "refusal"), True)
         transcript = ("audio", "transcript")
         self.add_delta(event, (*path, *transcript), text(at(delta, transcript)), (lane, "audio"), False)
@@ -180,8 +197,10 @@ class ChatReader(Reader):
     def text_event(self, like: Delta, said: str) -> tuple[Event, JsonPath]:
         field = like.path[2:]
         choice: Any = said
-        for step in reversed(field):
-            choice = [choice] if isinstance(step, int) else {step: choice}
+        for depth, step in reversed(list(enumerate(field, 2))):
+            # Clients tell the parts in a list apart by their type.
+            kind = at(like.event.doc, (*like.path[:depth], "type"))
+            choice = [choice] if isinstance(step, int) else {"type": kind, step: choice} if kind else {step: choice}
         head = {key: value for key, value in like.event.doc.items() if key in ("id", "object", "created", "model")}
         doc = {**head, "choices": [{"index": like.channel[0], **choice, "finish_reason": None}]}
         return Event.make(None, doc), ("choices", 0, *(0 if isinstance(step, int) else step for step in field))

@@ -127,15 +127,8 @@ class GeminiReader(Reader):
         part = {"text": said, "thought": True} if kind == "thought" else {"text": said}
         root = like.path[: like.path.index("candidates")]
         body = {"candidates": [{"content": {"role": "model", "parts": [part]}, "index": lane}]}
-        return Event.make(None, {"response": body} if root else body), (
-            *root,
-            "candidates",
-            0,
-            "content",
-            "parts",
-            0,
-            "text",
-        )
+        path = (*root, "candidates", 0, "content", "parts", 0, "text")
+        return Event.make(None, {"response": body} if root else body), path
 
     def sent(self, event: Event) -> None:
         self._any_sent = True
