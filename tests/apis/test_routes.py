@@ -31,6 +31,7 @@ def test_only_model_apis_have_one():
         "POST /v1beta/models/m:batchEmbedContents",
         "GET /v1beta/models/m:generateContent?$httpMethod=POST",
         "POST /model/m/converse",
+        "POST /model/arn%3Aaws%3Abedrock%3Aus-east-1%3A1%3Acustom-model%2Ffreelance-canvas/converse",
         "POST /model/amazon.titan-embed-text-v2%3A0/invoke",
         "post /V1//Chat/%63ompletions/",
         "POST /v1/files/../chat/./completions;x=/",

@@ -152,7 +152,7 @@ def _bedrock(model: str, verb: str) -> Operation:
     name = model.lower()
     if verb == "count-tokens":
         return Operation("free", Converse(), model=model)
-    if any(word in name for word in _UNMETERED_MODELS):
+    if verb.startswith("invoke") and any(word in name for word in _UNMETERED_MODELS):
         return replace(_UNMETERED, model=model)
     if "embed" in name and verb == "invoke":
         return replace(_EMBEDDINGS, model=model)
