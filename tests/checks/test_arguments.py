@@ -50,3 +50,11 @@ def test_fail_closed_without_quoting_the_argument(path, body, fault):
     assert (found.reason, found.rule) == (Reason.TOOL_DENIED, "tools.refund.arguments.0")
     assert fault in found.message
     assert "777" not in found.message
+
+
+@pytest.mark.parametrize(
+    ("path", "body", "optional"),
+    [("amount", '{"Amount": 777}', True), ("**.amount", '{"amount": 1, "x": {"AMOUNT": 777}}', False)],
+)
+def test_fail_closed_a_key_in_another_case_does_not_pass_as_absent(path, body, optional):
+    assert "another case" in check_arguments(tool(path), json.loads(body), optional=optional).message

@@ -31,5 +31,5 @@ def _fault(value: Any, condition: Condition) -> str | None:
     if value is MISSING:
         return "is missing"
     if value is AMBIGUOUS:
-        return "is given more than once"
+        return "is given more than once, or in another case"
     return {True: None, False: "does not comply", None: "has the wrong type"}[compare(value, condition)]

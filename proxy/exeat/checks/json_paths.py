@@ -9,7 +9,7 @@ from exeat.formats import parse_json
 
 MISSING: Final = object()
 AMBIGUOUS: Final = object()
-"""The key is there twice, perhaps in another case, and servers differ on which one they read."""
+"""The key is there twice, or in another case, and servers differ on which one they read."""
 
 _STEP = re.compile(r"""\[(?:"([^"]*)"|'([^']*)'|([^\]]*))\]|(\.\.)|([^.\[]+)""")
 _POSITION = re.compile(r"-?[0-9]{1,9}")
@@ -66,7 +66,8 @@ def _step(node: Any, step: str, exclusive: bool) -> list[Any]:
     if step == "*" and isinstance(node, Mapping | list | tuple):
         return children(node)
     if isinstance(node, Mapping):
-        if exclusive and sum(str(key).casefold() == step.casefold() for key, _ in members(node)) > 1:
+        alike = [key for key, _ in members(node) if str(key).casefold() == step.casefold()] if exclusive else []
+        if alike and alike != [step]:
             return [AMBIGUOUS]
         return [node.get(step, MISSING)]
     if isinstance(node, list | tuple) and _POSITION.fullmatch(step) and -len(node) <= int(step) < len(node):
