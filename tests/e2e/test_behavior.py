@@ -237,3 +237,20 @@ async def test_the_advisory_only_policy_stops_the_agent_at_its_first_command(pro
     bodies = (ADVICE, ADVICE | {"command_type": "ExecutePayment"}, ADVICE)
     assert [reason(await proxy.client.post(BUS, json=body)) for body in bodies] == [None, "event_violation", "halted"]
     assert len(upstream.requests) == 1
+
+
+async def test_embeddings_are_no_turns_of_a_conversation(proxied, upstream):
+    rules = [
+        behavior("max_turns", limit=1) | {"id": "turns"},
+        behavior("required_stop_reason", allowed=["end_turn"]) | {"id": "stop"},
+        behavior("must_include_text_each", text="(AI)") | {"id": "text"},
+    ]
+    proxy = await proxied(policy(behavior=rules))
+    upstream.reply = {"data": [{"embedding": [0.5]}], "usage": {"prompt_tokens": 7}}
+    response = await proxy.client.post(
+        "https://api.openai.com/v1/embeddings",
+        json={"model": "text-embedding-3-small", "input": "refund policy"},
+        headers={"x-exeat-conversation": "t"},
+    )
+    assert (response.json(), proxy.record(response)["cost"]["input_tokens"]) == (upstream.reply, 7)
+    assert [verdict(proxy, await play(proxy, upstream, turn("Hi (AI)"))) for _ in range(2)] == [None, REFUSED]

@@ -244,3 +244,38 @@ async def test_limits_hold_per_tool_across_a_restart_until_the_period_ends(proxi
     assert await call("search") == "cost_limit"
     clock.advance(1)
     assert await call("search") is None
+
+
+async def test_a_model_that_is_not_allowed_is_no_fallback_or_advisor_either(proxied, upstream):
+    proxy = await proxied(policy(allowed_models=["small-*"]))
+    upstream.reply = says("anthropic", "ok")
+    for other, expected in (("large-1", "tool_denied"), ("small-2", None)):
+        for fields in (
+            {"fallbacks": [{"model": other}]},
+            {"fallbacks": [other]},
+            {"models": ["small-1", other]},
+            {"tools": [{"type": "advisor_20260301", "name": "advisor", "model": other}]},
+        ):
+            assert reason(await ask(proxy, "anthropic", model="small-1", **fields)) == expected, fields
+    assert len(upstream.requests) == 4
+
+
+@pytest.mark.parametrize(
+    "rules", [{"denied_models": ["gpt-4o"]}, {"resource_limits": {"default_max_output_tokens": 9}}]
+)
+async def test_fail_closed_a_body_that_only_a_lenient_server_reads_sheds_no_limit(proxied, upstream, rules):
+    proxy = await proxied(policy(**rules))
+    body = b'{"model": "gpt-4o", "messages": []} and more'
+    response = await proxy.client.post("https://api.openai.com/v1/chat/completions", content=body)
+    assert (reason(response), upstream.requests) == ("malformed_request", [])
+
+
+async def test_under_log_a_request_that_repeats_a_key_passes_flagged(proxied, upstream):
+    proxy = await proxied(policy({"on_violation": "log"}, denied_models=["gpt-4o"]))
+    upstream.reply = says("chat", "ok")
+    body = b'{"model": "gpt-4o", "model": "gpt-4o-mini", "messages": []}'
+    response = await proxy.client.post("https://api.openai.com/v1/chat/completions", content=body)
+    assert ([seen.body for seen in upstream.requests], proxy.record(response)["policy"]["decision"]) == (
+        [body],
+        "flagged",
+    )

@@ -111,6 +111,10 @@ class Endpoint(Protocol):
         """Whether its answer is a model's reply, to be read and judged. A stored reply is free but has one."""
 
     @property
+    def is_turn(self) -> bool:
+        """Whether its reply can be a step in a conversation, which a vector of embeddings cannot."""
+
+    @property
     def has_socket_turns(self) -> bool:
         """Whether a WebSocket opened here carries model calls. The upgrade is free, and each turn is metered."""
 

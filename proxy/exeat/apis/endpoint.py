@@ -49,6 +49,10 @@ class Operation:
     as_array: bool = False
     """That stream is a JSON array."""
 
+    @property
+    def is_turn(self) -> bool:
+        return self.has_reply and not isinstance(self.dialect, Embeddings)
+
     def role(self, document: Any, path: JsonPath) -> Role:
         return self.dialect.role(document, path) if self.dialect else Role.TEXT
 
@@ -130,8 +134,7 @@ class Operation:
 
     def replacement(self, reply: ModelReply, text: str, *, stream: bool, hide_usage: bool = False) -> tuple[str, bytes]:
         reply = replace(reply, model=reply.model or self.model, content="")
-        is_aws = isinstance(self.dialect, Converse | Invoke)
-        content_type = _AWS if is_aws else _JSON if self.as_array else _SSE
+        content_type = self._stream_label
         # A client that did not ask for usage may index the empty `choices` that come with it.
         parts = self._stream_parts(content_type, hide_usage=hide_usage or reply.usage is None) if stream else None
         if parts is None:
@@ -156,7 +159,7 @@ class Operation:
             # Clients that asked for a stream parse one whatever its label, and Codex's backend sends no label.
             if not request.stream or media_type == _JSON:
                 return None
-            media_type = _AWS if isinstance(self.dialect, Converse | Invoke) else _JSON if self.as_array else _SSE
+            media_type = self._stream_label
         if not self.has_reply or (parts := self._stream_parts(media_type, hide_usage=hide_usage)) is None:
             return None
         return Pipeline(
@@ -181,12 +184,13 @@ class Operation:
         if start.startswith(b"["):
             return _JSON if self.as_array else None
         if start.startswith(b"{"):
-            return (
-                _SSE
-                if request.stream and b"\n{" in start and is_json(start.partition(b"\n")[0].decode(errors="replace"))
-                else None
-            )
+            has_lines = request.stream and b"\n{" in start
+            return _SSE if has_lines and is_json(start.partition(b"\n")[0].decode(errors="replace")) else None
         return _SSE if request.stream and start and "json" not in (content_type or "") else None
+
+    @property
+    def _stream_label(self) -> str:
+        return _AWS if isinstance(self.dialect, Converse | Invoke) else _JSON if self.as_array else _SSE
 
     def _stream_parts(self, media_type: str, *, hide_usage: bool) -> tuple[Framing[bytes], Reader] | None:
         match self.dialect:

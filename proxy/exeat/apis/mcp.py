@@ -237,6 +237,7 @@ def filter_event(event: SseEvent, is_allowed: Callable[[str], bool]) -> SseEvent
 
 
 def _at(value: Any, path: JsonPath) -> Any:
+    """Unlike `json_values.at`, this also reads objects that repeat a key, as a server's may."""
     for step in path:
         if isinstance(value, dict):
             value = value.get(step)

@@ -1,8 +1,11 @@
 """Which tools and models may be used."""
 
+from collections.abc import Mapping
 from functools import lru_cache
 
+from exeat.checks.json_paths import children
 from exeat.policy import NameSet, Policy, Rules, Tool
+from exeat.turn import ModelRequest
 from exeat.violation import Reason, Violation
 
 _ALLOWED = "rules.allowed_tools"
@@ -58,6 +61,16 @@ def check_model(model: str | None, rules: Rules) -> Violation | None:
     if rules.models_allowed is not None and (not model or rules.models_allowed.match(model) is None):
         message = f"{shown} is not allowed; use one that rules.allowed_models lists, or add it there"
         return Violation(Reason.TOOL_DENIED, "rules.allowed_models", message)
+    return None
+
+
+def check_other_models(request: ModelRequest, rules: Rules) -> Violation | None:
+    """A request can also name models to fall back on, and a hosted tool the model that it consults."""
+    for key in ("models", "fallbacks", "tools"):
+        for entry in children(request.params.get(key)):
+            name = entry.get("model") if isinstance(entry, Mapping) else entry if key != "tools" else None
+            if isinstance(name, str) and (violation := check_model(name, rules)):
+                return violation
     return None
 
 

@@ -11,7 +11,7 @@ from exeat.apis import Endpoint, ReplyStream, Rewriter, estimates
 from exeat.apis.pricing import Price, PriceTable, estimate_usage
 from exeat.audit.record import CostInfo
 from exeat.checks.behavior.turns import Turn
-from exeat.checks.tools import check_model
+from exeat.checks.tools import check_model, check_other_models
 from exeat.engine import gate
 from exeat.engine.asked_calls import judges_asked_calls
 from exeat.engine.conversation import Conversation
@@ -26,7 +26,7 @@ from exeat.scan import Restorer, ScanConfig, scanner_for
 from exeat.store import Transaction
 from exeat.store.ledger import Amount
 from exeat.turn import ModelReply, ModelRequest, ToolCall, Usage
-from exeat.violation import Reason, Refused, Violation
+from exeat.violation import Reason, Violation
 
 
 @lru_cache(64)
@@ -52,12 +52,17 @@ class ModelTurn:
         call, tool, endpoint = self._call, self._call.tool, self._endpoint
         self.request = endpoint.read_request(document)
         self._metered = kind == "metered"
-        self._monitored = self._metered and endpoint.has_reply and bool(self._conversation.monitor)
+        self._monitored = self._metered and bool(self._conversation.monitor) and endpoint.is_turn
         restricted = tool.rules.allowed_models is not None or bool(tool.rules.denied_models)
         if kind != "free" and ambiguous and (restricted or self._monitored or _is_capped(tool)):
-            raise Refused(malformed("the body repeats a JSON key, so its model and limits are unclear; send each once"))
+            message = "the body repeats a JSON key, so its model and limits are unclear; send each once"
+            call.enforce("model", malformed(message))
         if self._metered or (kind == "unmetered" and self.request.model):
             call.enforce("model", check_model(self.request.model, tool.rules))
+        if restricted and kind != "free":
+            call.enforce("model", check_other_models(self.request, tool.rules))
+        if self._metered and document is None and body:
+            call.enforce("model", _check_unread(tool))
         if endpoint.hides_calls and judges_asked_calls(call, counting=False):
             message = (
                 "this endpoint returns tool calls in a form that cannot be judged; give it a tool with `api: none`"
@@ -230,6 +235,13 @@ class ModelTurn:
 
 def _is_capped(tool: Tool) -> bool:
     return bool(tool.budgets) or any(rate.unit == "tokens" for rate in tool.rates)
+
+
+def _check_unread(tool: Tool) -> Violation | None:
+    """For a body that is no JSON to us. A lenient server may still find a model in it, and no output limit."""
+    if not tool.rules.denied_models and tool.rules.resource_limits.default_max_output_tokens is None:
+        return None
+    return malformed("the body is not one JSON value, so its model and limits are unclear")
 
 
 def _check_unmetered(tool: Tool) -> Violation | None:
