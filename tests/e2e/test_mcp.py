@@ -233,3 +233,52 @@ async def test_limits_hold_for_graphql_fields_under_aliases(proxied, upstream):
     queries = ("mutation { a: pay b: pay c: pay }", "mutation { a: pay b: pay }", "mutation { pay }")
     responses = [await proxy.client.post("https://api.test/", json={"query": query}) for query in queries]
     assert list(map(reason, responses)) == ["rate_limit", None, "rate_limit"]
+
+
+CARD = "4111 1111 1111 1111"
+GRAPHQL = {"api": {"match": {"host": "api.test"}, "api": "graphql"}}
+PROMPT = {"jsonrpc": "2.0", "id": 7, "method": "prompts/get", "params": {"name": "p", "arguments": {"card": CARD}}}
+
+
+async def test_no_leak_of_a_labelled_finding_outside_a_tools_arguments(proxied, upstream):
+    tools = {**GRAPHQL, "crm.pay": {"clearance": "restricted"}, "api.mutation.pay": {"clearance": "restricted"}}
+    proxy = await proxied(crm(tools, sensitivity_labels={"findings": {"credit_card": "restricted"}}))
+    upstream.reply = {}
+    nested = "{ viewer { orders(card: $c) { id } } }"
+    for url, body in (
+        (URL, PROMPT),
+        (URL, [item("find"), PROMPT]),
+        (f"{URL}?card={CARD}", item("find")),
+        ("https://api.test/", {"query": nested.replace("$c", json.dumps(CARD))}),
+        ("https://api.test/", {"query": f"query($c: String) {nested}", "variables": {"c": CARD}}),
+    ):
+        assert reason(await proxy.client.post(url, json=body)) == "sensitivity_violation", body
+    assert upstream.requests == []
+    for url, body in (
+        (URL, [item("find"), item("pay", 2, card=CARD)]),
+        ("https://api.test/", {"query": f'mutation {{ note pay(card: "{CARD}") }}'}),
+    ):
+        assert reason(await proxy.client.post(url, json=body)) is None
+
+
+async def test_labels_that_are_not_enforced_redact_any_message(proxied, upstream):
+    proxy = await proxied(crm(sensitivity_labels={"findings": {"credit_card": "restricted"}, "enforce": False}))
+    for body in (PROMPT, [item("find"), PROMPT]):
+        await proxy.client.post(URL, json=body)
+        assert upstream.requests.pop().json() == json.loads(json.dumps(body).replace(CARD, "<CREDIT_CARD>"))
+
+
+async def test_a_refusal_names_the_key_that_caused_it_under_a_server_that_needs_approval(proxied, upstream):
+    tools = {"crm.pay": {"arguments": [{"path": "amount", "op": "<", "value": 9}]}}
+    proxy = await proxied(crm(tools, server={"approval": "required"}, approvals={"timeout_seconds": 0.01}))
+    errors = [(await proxy.client.post(URL, json=item("pay", amount=amount))).json()["error"] for amount in (10, 1)]
+    assert [error["data"]["rule"] for error in errors] == ["tools.crm.pay.arguments.0", "tools.crm.approval"]
+
+
+async def test_under_log_a_request_that_cannot_be_judged_passes_flagged(proxied, upstream):
+    proxy = await proxied(crm(GRAPHQL, {"on_violation": "log"}))
+    persisted = {"extensions": {"persistedQuery": {"version": 1, "sha256Hash": "0" * 64}}}
+    for url, body in (("https://api.test/", persisted), (URL, {"client_name": "agent"})):
+        record = proxy.record(await proxy.client.post(url, json=body))
+        assert (record["policy"]["decision"], record["violation"]["reason"]) == ("flagged", "malformed_request")
+        assert upstream.requests.pop().json() == body

@@ -6,6 +6,7 @@ import uuid
 
 from exeat.audit.record import body_hash
 from exeat.engine.lifecycle import Call
+from exeat.engine.verdicts import ServedTool
 from exeat.errors import AuditError
 from exeat.policy import Tool
 from exeat.store import Transaction, approvals
@@ -19,8 +20,7 @@ _POLL_SECONDS = 0.2
 
 async def await_approval(call: Call, tool: Tool, request: str) -> None:
     """`request` is the redacted text of exactly what will go on. The answer is for this wait alone."""
-    rule = f"{tool.rule}.approval"
-    name = call.name_of(tool)
+    rule, name = approval_rule(call, tool), call.name_of(tool)
     call.at("approval")
     if call.policy.on_violation == "log":
         call.enforce("approval", Violation(Reason.APPROVAL_DENIED, rule, f"{name} would have waited for approval"))
@@ -40,6 +40,12 @@ async def await_approval(call: Call, tool: Tool, request: str) -> None:
         seconds = call.policy.rules.approvals.timeout_seconds
         message = f"nobody approved {name} within {seconds:g} s; an operator answers with `exeat approvals`"
         raise Refused(Violation(Reason.APPROVAL_DENIED, rule, message))
+
+
+def approval_rule(call: Call, tool: Tool) -> str:
+    """The key that asks for approval, which for an MCP or GraphQL tool may be its server's."""
+    asker = tool.server if isinstance(tool, ServedTool) and not call.policy.tool(tool.name).approval else tool
+    return f"{asker.rule}.approval"
 
 
 async def _ask_operator(call: Call, name: str, request: str) -> approvals.Answer:

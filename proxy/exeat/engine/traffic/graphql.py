@@ -6,13 +6,16 @@ from exeat.engine.call import HttpRequest, header, is_upgrade
 from exeat.engine.traffic.named import Named, NamedCalls
 from exeat.violation import Violation
 
+_LIGHT_QUERY_BYTES = 8192
+
 
 class GraphQl(NamedCalls):
     async def admit(self, request: HttpRequest) -> HttpRequest:
         if is_upgrade(request):
             self.refuse_socket()
-        calls = await self.call.engine.compute(self.is_heavy(request) or len(request.body) > 8192, self._read, request)
-        inspected = await self.inspect(request)
+        compute, heavy = self.call.engine.compute, self.is_heavy(request)
+        calls = await compute(heavy or len(request.body) > _LIGHT_QUERY_BYTES, self._read, request)
+        inspected = await self.inspect(await compute(heavy, self.label, request, calls))
         if len(calls) == 1:
             await self.admit_one(calls[0], inspected)
             return inspected.sent
@@ -23,8 +26,8 @@ class GraphQl(NamedCalls):
 
     def _read(self, request: HttpRequest) -> list[Named]:
         call = self.call
-        content_type = header(request.headers, "content-type")
-        operations = graphql.read(request.method, request.target, content_type, self.decoded(request))
+        content_type, body = header(request.headers, "content-type"), self.decoded(request)
+        operations = self.read_or_flag(lambda: graphql.read(request.method, request.target, content_type, body)) or ()
         calls = [(each.kind, self.name(made)) for each in operations for made in each.tool_calls]
         if len(calls) == 1:
             call.use(calls[0][1].tool)

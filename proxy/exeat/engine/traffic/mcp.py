@@ -9,14 +9,13 @@ from exeat.engine import gate
 from exeat.engine.call import Headers, HttpRequest, HttpResponse, header, is_upgrade, with_header
 from exeat.engine.evidence import Copy
 from exeat.engine.inspection import BodyStream, Inspected
-from exeat.engine.labelling import apply_labels
 from exeat.engine.lifecycle import Call
 from exeat.engine.ports import Downstream
 from exeat.engine.reading import ResponseBody
 from exeat.engine.traffic.mcp_channel import Channel
 from exeat.engine.traffic.named import Named, NamedCalls
 from exeat.engine.traffic.plain import refusal_response
-from exeat.formats import media_type, parse_body
+from exeat.formats import media_type
 from exeat.formats.sse import SseEvent
 from exeat.store import Transaction
 from exeat.turn import ToolCall
@@ -53,16 +52,14 @@ class Mcp(NamedCalls):
         heavy = self.is_heavy(request)
         self._body = await call.engine.compute(heavy, self.decoded, request)
         self.is_channel = request.method == "GET" and not self._body
-        calls: dict[int, Named] = {}
-        if self._body:
-            messages = await call.engine.compute(heavy, mcp.read, self._body, request.headers)
-            calls = {at: self.name(item.tool_call) for at, item in enumerate(messages.items) if item.tool_call}
-            if messages.is_batch and calls:
-                return await self._admit_batch(request, messages, calls)
+        messages = await call.engine.compute(heavy, self._read, request.headers)
+        calls = {at: self.name(item.tool_call) for at, item in enumerate(messages.items) if item.tool_call}
         if not calls:
-            inspected = await self.inspect(request)
+            inspected = await self.inspect(await call.engine.compute(heavy, self.label, request, ()))
             await self.admit_several(())
             return inspected.sent
+        if messages.is_batch:
+            return await self._admit_batch(request, messages, calls)
         call.use(calls[0].tool)
         inspected = await self.inspect(await call.engine.compute(heavy, self._judge_one, request, calls[0]))
         if isinstance(channel := call.engine.mcp_channels.get(self._posted_to), Channel):
@@ -70,14 +67,13 @@ class Mcp(NamedCalls):
         await self.admit_one(calls[0], inspected)
         return inspected.sent
 
+    def _read(self, headers: Headers) -> mcp.Messages:
+        messages = self.read_or_flag(lambda: mcp.read(self._body, headers)) if self._body else None
+        return messages or mcp.Messages(self._body, (), is_batch=False)
+
     def _judge_one(self, request: HttpRequest, named: Named) -> HttpRequest:
-        call, arguments = self.call, named.made.arguments
-        gate.check_call(call, named.tool, arguments)
-        if not named.tool.rules.sensitivity_labels:
-            return request
-        document = parse_body(self._body, "application/json")
-        labelled = apply_labels(call, named.tool, arguments, document, self._body, ("params", "arguments"))
-        return request if labelled is self._body else call.inspection.with_body(request, labelled)
+        gate.check_call(self.call, named.tool, named.made.arguments)
+        return self.label(request, [named], named.made.arguments, ("params", "arguments"))
 
     async def _admit_batch(self, request: HttpRequest, messages: mcp.Messages, calls: dict[int, Named]) -> HttpRequest:
         call = self.call
@@ -94,8 +90,8 @@ class Mcp(NamedCalls):
             if not self._body or call.policy.on_violation == "halt":
                 raise Refused(call.blocked)
             request = call.inspection.with_body(request, self._body)
-        inspected = await self.inspect(request)
         passed = [named for at, named in calls.items() if at not in refused]
+        inspected = await self.inspect(await call.engine.compute(self.is_heavy(request), self.label, request, passed))
         await self.admit_several(passed)
         self.list_calls(calls.values(), allowed=set(passed))
         if self._errors and self._inject(mcp.error_events(self._errors)):

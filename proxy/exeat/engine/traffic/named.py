@@ -1,21 +1,24 @@
 """Requests whose body names the tools that they call, as MCP's and GraphQL's do."""
 
-from collections.abc import Collection, Iterable, Sequence
+from collections.abc import Callable, Collection, Iterable, Sequence
 from dataclasses import dataclass, replace
 from decimal import Decimal
+from typing import Any
 
 from exeat.audit.record import ToolCallInfo
 from exeat.engine import gate
 from exeat.engine.approval import await_approval
-from exeat.engine.call import HttpRequest
+from exeat.engine.call import HttpRequest, header
 from exeat.engine.inspection import Inspected
+from exeat.engine.labelling import apply_labels, judge_labels
 from exeat.engine.lifecycle import Call, Claim
 from exeat.engine.traffic.plain import Plain
-from exeat.policy import Tool
+from exeat.formats import JsonPath, parse_body, parse_target
+from exeat.policy import LABELS, Tool
 from exeat.store import Transaction
 from exeat.store.ledger import Amount
 from exeat.turn import ToolCall
-from exeat.violation import Reason, Violation
+from exeat.violation import Reason, Refused, Violation
 
 
 @dataclass(frozen=True, slots=True, eq=False)
@@ -36,6 +39,32 @@ class NamedCalls(Plain):
     def name(self, made: ToolCall) -> Named:
         name = f"{self.server.name}.{made.name}"
         return Named(gate.with_server(self.call.policy.tool(name), self.server), replace(made, name=name))
+
+    def read_or_flag[Read](self, read: Callable[[], Read]) -> Read | None:
+        """Under `on_violation: log`, a request that cannot be judged goes on as the server's own."""
+        try:
+            return read()
+        except Refused as refusal:
+            self.call.enforce("request", refusal.violation)
+            return None
+
+    def label(
+        self, request: HttpRequest, calls: Iterable[Named], arguments: Any = None, at: JsonPath = ()
+    ) -> HttpRequest:
+        """Labelled findings anywhere in the request, and labelled fields in the `arguments` that stand `at` a path.
+
+        The best cleared of the calls decides, since the others have had their own arguments judged.
+        """
+        call = self.call
+        tool = max((named.tool for named in calls), key=_clearance, default=self.server)
+        if not tool.rules.sensitivity_labels:
+            return request
+        judge_labels(call, tool, None, parse_target(request.target))
+        body = self.decoded(request)
+        content_type = "application/json" if self.server.api == "mcp" else header(request.headers, "content-type")
+        document = self.read_or_flag(lambda: parse_body(body, content_type))
+        labelled = body if document is None else apply_labels(call, tool, arguments, document, body, at)
+        return request if labelled is body else call.inspection.with_body(request, labelled)
 
     async def admit_one(self, named: Named, inspected: Inspected[HttpRequest]) -> None:
         await self.call.guard_tool(named.tool, named.made.arguments)
@@ -85,3 +114,9 @@ class NamedCalls(Plain):
     def refuse_socket(self) -> None:
         message = f"{self.server.name} is judged request by request, which a WebSocket would get around; use POST"
         self.call.enforce("tool", Violation(Reason.TOOL_DENIED, f"{self.server.rule}.api", message))
+
+
+def _clearance(tool: Tool) -> int:
+    """A tool that has no labels applied to it is cleared for all."""
+    section = tool.rules.sensitivity_labels
+    return LABELS.index(tool.clearance or section.default_clearance) if section else len(LABELS)
