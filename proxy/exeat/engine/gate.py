@@ -12,13 +12,14 @@ from exeat.checks.behavior.turns import Turn
 from exeat.checks.events import check_events
 from exeat.checks.sensitive_files import check_sensitive_files
 from exeat.checks.tools import check_bare_name
-from exeat.engine.approval import await_approval
+from exeat.engine.approval import approval_rule, await_approval
+from exeat.engine.asked_calls import judges_calls as judges_calls
 from exeat.engine.conversation import Conversation
 from exeat.engine.labelling import judge_labels
 from exeat.engine.lifecycle import Call, Claim
 from exeat.engine.verdicts import ServedTool
 from exeat.formats import parse_body
-from exeat.policy import Rules, Tool
+from exeat.policy import Tool
 from exeat.store import Transaction, ledger
 from exeat.store.ledger import Amount
 from exeat.turn import ToolCall
@@ -67,7 +68,7 @@ async def claim_own(call: Call, conversation: Conversation, made: ToolCall, show
         redeemed = could_be_asked and _is_counted(tool, conversation) and conversation.redeem(tx, made)
         if approved_when_asked and not redeemed:
             message = f"another call to {call.name_of(tool)} used the approval first; send this one again to ask anew"
-            raise Refused(Violation(Reason.APPROVAL_DENIED, f"{tool.rule}.approval", message))
+            raise Refused(Violation(Reason.APPROVAL_DENIED, approval_rule(call, tool), message))
         return redeemed
 
     return Claim(Amount(tool.cost_usd), behave=lambda tx: conversation.run(tx, made, redeemed=redeemed), prepaid=redeem)
@@ -132,13 +133,10 @@ def take_rates(tx: Transaction, call: Call, tools: Sequence[Tool]) -> list[Viola
 
 def describe(call: Call, made: ToolCall) -> str:
     """A tool call for a person to judge, redacted."""
-    return call.masked(f"{made.name}\n{json.dumps(made.arguments, indent=2, ensure_ascii=False, default=str)}")
-
-
-def judges_calls(rules: Rules) -> bool:
-    """Whether a tool call that we could not read might be one that the policy refuses."""
-    denies = any(not name.startswith("http:") for name in rules.denied_tools)
-    return denies or rules.allowed_tools is not None or bool(rules.behavior or rules.sensitive_files or rules.events)
+    shown = json.dumps(made.arguments, indent=2, ensure_ascii=False, default=str)
+    if (tool := call.policy.tool(made.name)).rules is not call.tool.rules:
+        shown = call.new_inspection(tool).masked_json(shown.encode(errors="backslashreplace")).decode()
+    return call.masked(f"{made.name}\n{shown}")
 
 
 def with_server(tool: Tool, server: Tool) -> Tool:
@@ -149,7 +147,6 @@ def with_server(tool: Tool, server: Tool) -> Tool:
 
     terms: dict[str, Any] = {field.name: getattr(tool, field.name) for field in fields(Tool)}
     terms.update(
-        rule=tool.rule if tool.approval or not server.approval else server.rule,
         cost_usd=tool.cost_usd + server.cost_usd,
         approval=tool.approval or server.approval,
         rates=merged(tool.rates, server.rates),
