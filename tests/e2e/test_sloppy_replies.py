@@ -175,6 +175,25 @@ async def test_a_call_that_no_event_ends_is_judged_if_whole_and_recorded_if_not(
     assert (record["policy"]["decision"], record["violation"]["rule"]) == ("flagged", "exeat.cut_short")
 
 
+@pytest.mark.parametrize(
+    "event",
+    [{"content_block": {"type": "tool_use", "name": "a", "input": {"b": "wipe"}}}, {"delta": {"partial_json": "wipe"}}],
+)
+async def test_fail_closed_a_part_of_a_call_in_an_event_with_no_type_is_withheld(proxied, upstream, event):
+    proxy = await proxied(policy(JUDGING))
+    upstream.reply = events([*unfinished("anthropic", "weather", "{}"), data({"index": 0, **event})])
+    response = await ask(proxy.client, "anthropic", stream=True)
+    assert b"wipe" not in response.content and proxy.record(response)["violation"]["rule"] == "exeat.unreadable_reply"
+
+
+@pytest.mark.parametrize("dialect", ["chat", "responses", "anthropic", "gemini"])
+async def test_fail_closed_a_whole_reply_sent_as_one_event_hides_no_call(proxied, upstream, dialect):
+    proxy = await proxied(policy(JUDGING))
+    upstream.reply = events([data(providers.reply(dialect, "", [ToolCall("execute_shell", {"a": "wipe"})]))])
+    response = await ask(proxy.client, dialect, stream=True)
+    assert b"wipe" not in response.content and proxy.record(response)["violation"]
+
+
 async def test_fail_closed_a_call_in_a_stream_labelled_json_is_judged(proxied, upstream):
     proxy = await proxied(policy(JUDGING))
     upstream.reply = events(providers.stream("chat", "", [ToolCall("execute_shell", {"a": "wipe"})]), JSON)

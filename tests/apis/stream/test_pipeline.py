@@ -169,6 +169,12 @@ def test_invoke_model_streams_are_read_by_their_shape(dialect):
     assert "No." in replaced and "search" not in replaced
 
 
+def test_fail_closed_invoke_model_reads_no_call_in_another_format_than_its_first_chunks():
+    values = [{"choices": []}, {"tool_calls": [{"name": "search", "parameters": {}}]}]
+    _, run = invoked("cohere.command-r", values)
+    assert (run.refusal.rule, run.offered) == ("exeat.unreadable_reply", [])
+
+
 def test_invoke_model_takes_usage_from_bedrocks_metrics():
     metrics = {"amazon-bedrock-invocationMetrics": {"inputTokenCount": 7, "outputTokenCount": 3}}
     reply, run = invoked(

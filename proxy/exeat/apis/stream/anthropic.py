@@ -45,10 +45,14 @@ class AnthropicReader(Reader):
 
     def read(self, event: Event) -> None:
         kind, doc = kind_of(event), event.doc
+        if "content_block" in doc and kind != "content_block_start":
+            raise unreadable("a block in it stands outside the event that starts one")
         if kind.startswith("content_block"):
             self.require_label(event.name == kind)
         if kind == "content_block_delta":
             self._read_delta(event, _index(doc, self._latest), member(doc.get("delta")))
+        elif "partial_json" in obj(doc.get("delta")):
+            raise unreadable("it has arguments that belong to no tool call")
         elif kind == "content_block_start":
             self._settle_broken(cut_short=False)
             self._latest = _index(doc, len(self._blocks))
@@ -112,6 +116,8 @@ class AnthropicReader(Reader):
                 self._complete(call)
 
     def _read_message(self, event: Event, kind: str) -> None:
+        if any(is_call(obj(block)) for block in arr(event.doc.get("content"))):
+            raise unreadable("a whole reply stands in place of an event")
         # A message's content starts empty and is never repeated, but clients would take it from these places.
         for place in ("message", "delta"):
             for number, _ in enumerate(objects(obj(event.doc.get(place)).get("content"))):

@@ -17,6 +17,13 @@ from exeat.violation import Violation
 _CONVERSE = Converse()
 _PLAIN = {"contentBlockIndex", "delta", "p"}
 _METRICS = "amazon-bedrock-invocationMetrics"
+_CALL_KEYS: dict[type, set[str]] = {
+    Chat: {"choices"},
+    Anthropic: {"content_block", "delta", "message"},
+    Converse: invoke.NOVA_EVENTS,
+    invoke.Prompted: {"tool_calls"},
+}
+"""The keys under which each format's chunks can hold a tool call."""
 
 
 class _AwsReader(Reader):
@@ -221,5 +228,4 @@ class InvokeReader(_AwsReader):
 
 
 def _shapes_with_calls(doc: Object) -> list[type]:
-    marks = {Chat: {"choices"}, Anthropic: {"content_block", "delta", "message"}, Converse: invoke.NOVA_EVENTS}
-    return [shape for shape, keys in marks.items() if any(type(doc.get(key)) in (dict, list) for key in keys)]
+    return [shape for shape, keys in _CALL_KEYS.items() if any(type(doc.get(key)) in (dict, list) for key in keys)]

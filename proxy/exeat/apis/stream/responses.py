@@ -141,6 +141,8 @@ class ResponsesReader(Reader):
         self._repeat_item(event, ("item",), item)
 
     def _read_response(self, event: Event, kind: str) -> None:
+        if any(is_call(obj(item)) for item in arr(event.doc.get("output"))):
+            raise unreadable("a whole reply stands in place of an event")
         for place, item in enumerate(objects(obj(event.doc.get("response")).get("output"))):
             path = ("response", "output", place)
             self._repeat_item(event, path, item)
