@@ -7,6 +7,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from exeat.apis import Role
+from exeat.apis.stream.chat import ChatReader
+from exeat.apis.stream.events import Event
 from exeat.scan import Replacer
 from exeat.turn import ToolCall
 from tests.support import providers
@@ -155,3 +157,13 @@ def test_choices_and_reasoning_are_joined_apart():
 def test_half_a_surrogate_pair_in_each_delta_passes():
     body = providers.stream("chat", ["smile \ud83d", "\ude00 now"])
     assert drive(open_stream("chat", redactor=redactor()), body).output == b"".join(body)
+
+
+def test_an_event_of_ours_keeps_the_types_of_the_parts_that_hold_its_text():
+    def chunk(said):
+        part = {"type": "thinking", "thinking": [{"type": "text", "text": said}]}
+        return {"choices": [{"index": 0, "delta": {"content": [part]}, "finish_reason": None}]}
+
+    reader, event = ChatReader(), Event.make(None, chunk("one"))
+    reader.read(event)
+    assert reader.text_event(event.deltas[0], "two")[0].doc == chunk("two")
