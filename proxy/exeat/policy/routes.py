@@ -1,13 +1,14 @@
 """Finds the most specific of many (host, methods, path) patterns: by host first, then path, then method."""
 
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
+from functools import cache
 from itertools import groupby
 from operator import attrgetter
 
 from exeat.policy.destination import Destination
 from exeat.policy.hosts import HostIndex, HostPattern, parse_host_pattern
-from exeat.policy.paths import ENCODED_SEPARATOR, PathIndex, parse_path_pattern
+from exeat.policy.paths import ENCODED_SEPARATOR, PathIndex, PathPattern, parse_path_pattern
 from exeat.policy.readings import Reading
 
 ANY_PATH = "/**"
@@ -29,27 +30,35 @@ class _Entry[T]:
     tentative_only: bool
 
 
+type _Indexer = Callable[[tuple[PathPattern, ...]], PathIndex[int]]
+
+
+def _index(patterns: tuple[PathPattern, ...]) -> PathIndex[int]:
+    index: PathIndex[int] = PathIndex()
+    for number, pattern in enumerate(patterns):
+        index.add(pattern, number)
+    return index
+
+
 class _Site[T]:
-    """The routes of one host pattern."""
+    """The routes of one host pattern. Its indexes give positions in `entries`, and are one if case is moot."""
 
-    __slots__ = ("exact", "folded", "rank")
+    __slots__ = ("entries", "exact", "folded", "rank")
 
-    def __init__(self, rank: tuple[int, ...], routes: list[tuple[int, Route[T]]]) -> None:
-        self.rank = rank
-        self.exact = self._index(routes, fold=False)
-        has_capitals = any(route.path != route.path.casefold() or "%" in route.path for _, route in routes)
-        self.folded = self._index(routes, fold=True) if has_capitals else self.exact
-
-    @staticmethod
-    def _index(routes: list[tuple[int, Route[T]]], *, fold: bool) -> PathIndex[_Entry[T]]:
-        index: PathIndex[_Entry[T]] = PathIndex()
+    def __init__(self, rank: tuple[int, ...], routes: list[tuple[int, Route[T]]], index: _Indexer) -> None:
+        patterns, entries = [], []
         for position, route in routes:
             # Whoever writes /projects/g%2Fp also means that request as read by a server that decodes the slash.
             for path in {route.path, ENCODED_SEPARATOR.sub("/", route.path)}:
-                pattern = parse_path_pattern(path)
-                rank = (*pattern.rank, bool(route.methods), -len(route.methods), position)
-                index.add(pattern.casefold() if fold else pattern, _Entry(route, rank, path != route.path))
-        return index
+                patterns.append(pattern := parse_path_pattern(path))
+                order = (*pattern.rank, bool(route.methods), -len(route.methods), position)
+                entries.append(_Entry(route, order, path != route.path))
+        self.rank, self.entries = rank, tuple(entries)
+        self.exact = index(tuple(patterns))
+        self.folded = index(tuple(pattern.casefold() for pattern in patterns))
+
+    def find(self, segments: Sequence[str], *, fold: bool) -> list[_Entry[T]]:
+        return [self.entries[number] for number in (self.folded if fold else self.exact).find(segments)]
 
 
 class Routes[T]:
@@ -60,8 +69,10 @@ class Routes[T]:
         for position, route in enumerate(routes):
             by_host.setdefault(parse_host_pattern(route.host), []).append((position, route))
         self._hosts: HostIndex[_Site[T]] = HostIndex()
+        # Hosts with the same paths share a trie, so a policy of many hosts stays in the processor's cache for longer.
+        index = cache(_index)
         for pattern, group in by_host.items():
-            self._hosts.add(pattern, _Site(pattern.rank, group))
+            self._hosts.add(pattern, _Site(pattern.rank, group, index))
 
     def at(self, destination: Destination) -> "HostRoutes[T] | None":
         """None where no route names this host."""
@@ -79,7 +90,7 @@ class HostRoutes[T]:
             entries = [
                 entry
                 for site in sites
-                for entry in (site.folded if fold else site.exact).find(reading.segments)
+                for entry in site.find(reading.segments, fold=fold)
                 if (not entry.route.methods or method in entry.route.methods)
                 and (reading.tentative or not entry.tentative_only)
             ]
