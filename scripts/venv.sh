@@ -35,6 +35,8 @@ installed() {
 }
 
 install_lock() {
+  # pip would skip whatever it finds on the caller's path, and Exeat runs without that path.
+  unset PYTHONPATH
   # Two first uses at once would install over each other.
   if command -v flock >/dev/null; then
     flock 9
@@ -61,6 +63,7 @@ ensure_frameworks() (
   local stamp=$venv/frameworks.stamp
   wanted="$root $(cksum <"$lock")"
   installed && return
+  unset PYTHONPATH
   exec 9<"$lock" </dev/null >&2
   if command -v flock >/dev/null; then
     flock 9

@@ -53,7 +53,7 @@ def test_an_installed_copy_runs_the_demo_outside_the_checkout(checkout, tmp_path
     assert f"The policy is {packages}" in done.stdout
 
 
-def launcher_with_only(tmp_path, pythons):
+def launcher_with_only(tmp_path, pythons, **variables):
     """A copy of the scripts, on a machine that has nothing but these stand-ins for Python."""
     shutil.copytree(ROOT / "scripts", tmp_path / "scripts")
     shutil.copytree(ROOT / "requirements", tmp_path / "requirements")
@@ -65,7 +65,7 @@ def launcher_with_only(tmp_path, pythons):
         (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
         (tmp_path / name).write_text(f"#!/bin/sh\n{script}\n")
         (tmp_path / name).chmod(0o755)
-    return run(tmp_path / "scripts/exeat", "--help", env={"PATH": tmp_path / "bin", "HOME": tmp_path})
+    return run(tmp_path / "scripts/exeat", "--help", env={"PATH": tmp_path / "bin", "HOME": tmp_path, **variables})
 
 
 def test_with_no_usable_python_the_launcher_says_how_to_get_one(tmp_path):
@@ -83,6 +83,12 @@ def test_the_launcher_looks_past_broken_shims_to_pyenv_and_uv(tmp_path, place):
         tmp_path, {"bin/python3": "exit 1", "bin/python3.12": "exit 127", "bin/uv": uv, place: working}
     )
     assert f"chose {tmp_path / place}" in done.stderr
+
+
+def test_the_launcher_installs_without_the_agents_import_path(tmp_path):
+    python = '[ "$3" != install ] || { echo "pip saw [$PYTHONPATH]" >&2; exit 1; }'
+    done = launcher_with_only(tmp_path, {".venv/bin/python": python}, PYTHONPATH="vendored")
+    assert "pip saw []" in done.stderr
 
 
 def test_the_lock_files_hold_only_pinned_names_and_agree():
