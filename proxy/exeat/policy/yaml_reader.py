@@ -215,7 +215,7 @@ class _Builder:
 
     def _check_dashes(self, item: Any) -> None:
         """To YAML, an item that is indented too far is more text of the one above, and a list would lose both."""
-        if isinstance(item, yaml.ScalarEvent) and not item.style:
+        if isinstance(item, yaml.ScalarEvent) and not item.style and item.end_mark:
             first = _line(item)
             for number, line in enumerate(self._lines[first : item.end_mark.line + 1], first + 1):
                 if line.lstrip().startswith("- "):
