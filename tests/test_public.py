@@ -9,22 +9,29 @@ import inspect
 import os
 import re
 import typing
+from decimal import Decimal
 from pathlib import Path
 
 import httpx
 import pytest
+from opentelemetry.proto.collector.metrics.v1.metrics_service_pb2 import ExportMetricsServiceRequest
+from opentelemetry.proto.collector.trace.v1.trace_service_pb2 import ExportTraceServiceRequest
 
 import exeat
+from exeat.audit.chain import Chain
+from exeat.audit.record import MAX_ITEMS, Entry, FindingCount, RedactionInfo
 from exeat.console.api import OPERATIONS, PREFIX
 from exeat.policy import preset_names
 from exeat.policy.json_schema import json_schema
 from exeat.turn import ToolCall
+from exeat.violation import Step
 from tests.support import providers
 from tests.support.commands import command_tree
 
 PINNED = Path(__file__).with_name("public.txt")
 BUILT_BY_USERS = {"Abort", "Plugin", "Violation"}
 POLICY = """
+version: "1"
 extends: preset:openai
 rules: {pii_redaction: {categories: [email]}, resource_limits: {max_cost_usd: 5}}
 """
@@ -142,14 +149,18 @@ def test_refusal_reasons_and_statuses():
     hold("reason", (f"{reason.value} {reason.status}" for reason in exeat.Reason))
 
 
-@pytest.fixture
-async def used(proxied, upstream):
-    proxy = await proxied(POLICY)
+async def use(proxy, upstream):
     upstream.reply = providers.reply("chat", "Hello", [ToolCall("search", {})])
     prompt = providers.request("chat", "ann@example.com")
-    assert (await proxy.client.post("https://api.openai.com/v1/chat/completions", json=prompt)).status_code == 200
+    url, headers = "https://api.openai.com/v1/chat/completions", {"x-exeat-conversation": "one"}
+    assert (await proxy.client.post(url, json=prompt, headers=headers)).status_code == 200
     assert (await proxy.client.get("https://other.test/")).status_code == 403
     return proxy
+
+
+@pytest.fixture
+async def used(proxied, upstream):
+    return await use(await proxied(POLICY), upstream)
 
 
 async def test_routes(used):
@@ -178,6 +189,34 @@ async def test_metrics(used):
     hold("metric", (fact for fact in facts if "_created " not in fact))
 
 
+def span_facts(body):
+    (sent,) = ExportTraceServiceRequest.FromString(body).resource_spans
+    # The SDK's own attributes are not ours to promise.
+    yield from (
+        f"resource has {each.key}" for each in sent.resource.attributes if not each.key.startswith("telemetry.")
+    )
+    for span in sent.scope_spans[0].spans:
+        yield f"span named {span.name}"
+        yield from (f"span has {each.key} {each.value.WhichOneof('value')}" for each in span.attributes)
+        yield from (f"span event has {each.key}" for event in span.events for each in event.attributes)
+
+
+def measurement_facts(body):
+    (sent,) = ExportMetricsServiceRequest.FromString(body).resource_metrics
+    for metric in sent.scope_metrics[0].metrics:
+        yield f"metric {metric.name} {(kind := metric.WhichOneof('data'))} in {metric.unit}"
+        for point in getattr(metric, kind).data_points:
+            yield from (f"metric {metric.name} has {each.key}" for each in point.attributes)
+
+
+async def test_otlp_names(proxied, upstream):
+    proxy = await use(await proxied(POLICY, otlp=f"http://127.0.0.1:{upstream.plain_port}"), upstream)
+    await proxy.stop()
+    readers = {"/v1/traces": span_facts, "/v1/metrics": measurement_facts}
+    exports = [seen for seen in upstream.requests if seen.target in readers]
+    hold("otlp", (fact for seen in exports for fact in readers[seen.target](seen.body)))
+
+
 def field_names(value, path):
     if isinstance(value, dict):
         for key, child in value.items():
@@ -189,4 +228,14 @@ def field_names(value, path):
 
 
 async def test_record_fields(used):
-    hold("record", field_names(used.records(), ""))
+    """No one call has every optional field, so a record that does is made as the store would make it."""
+    entry = Entry(
+        timestamp=0,
+        violation=exeat.Violation(exeat.Reason.TOOL_DENIED, "rule", "message", subject="search"),
+        redaction=RedactionInfo(findings=(FindingCount("email", "request", "block", "pii", fixed=True),)),
+        trace=(Step("tool", "refuse", subject="search"),) * (MAX_ITEMS + 1),
+        reserved_usd=Decimal(1),
+        played_back=True,
+        retention="note",
+    )
+    hold("record", field_names([*used.records(), Chain("node").append(entry)[0]], ""))

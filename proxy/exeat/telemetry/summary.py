@@ -4,6 +4,7 @@ from collections import Counter
 from decimal import Decimal
 
 from exeat.audit.record import Record
+from exeat.store.accounts import spell
 from exeat.wording import counted, printable
 
 _CAUSES_SHOWN = 5
@@ -31,8 +32,6 @@ class Summary:
     def lines(self) -> list[str]:
         parts = [counted(self._calls, "call"), f"{self._refused} refused"]
         parts += [f"{count} {word}" for count, word in ((self._flagged, "flagged"), (self._failed, "failed")) if count]
-        cents = self._usd.quantize(Decimal("0.01"))
-        spent = cents if cents == self._usd else self._usd.normalize()
-        parts += [counted(self._redactions, "redaction"), f"${spent:f} spent"]
+        parts += [counted(self._redactions, "redaction"), f"{spell(self._usd, 'usd')} spent"]
         causes = (f"  {count} x {printable(cause)}" for cause, count in self._causes.most_common(_CAUSES_SHOWN))
         return [", ".join(parts), *causes]
