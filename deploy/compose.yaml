@@ -24,6 +24,8 @@ services:
     cap_drop: [ALL]
     security_opt: ["no-new-privileges:true"]
     restart: unless-stopped
+    # Calls get 30 s to finish (--drain), and then their records are written and signed.
+    stop_grace_period: 60s
 
   agent:
     # Put your agent's image and command here. As it stands, this checks the set-up and exits.
