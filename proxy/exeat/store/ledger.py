@@ -27,6 +27,7 @@ __all__ = [
     "status",
     "sweep",
     "take_rates",
+    "tidy_rates",
 ]
 
 
