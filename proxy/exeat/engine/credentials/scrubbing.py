@@ -8,7 +8,7 @@ from urllib.parse import quote, quote_plus
 
 from exeat.engine.call import Headers
 
-_JSON_DIALECTS = (
+_JSON_DIALECTS: tuple[dict[int, str], ...] = (
     {},
     {ord("/"): "\\/"},  # PHP
     {ord(each): f"\\u{ord(each):04x}" for each in "<>&"},  # Go
