@@ -4,6 +4,7 @@ import asyncio
 import socket
 
 import pytest
+from h2.settings import SettingCodes
 from hyperframe.frame import GoAwayFrame
 
 from exeat.addons.link import Link
@@ -336,3 +337,27 @@ async def test_a_small_write_waits_for_no_acknowledgement_on_either_side(proxied
     (connection,) = proxy.proxy.shared.connections
     for link in (connection, connection._pool._servers[0].link):
         assert link._socket.getsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY)
+
+
+async def test_an_agent_may_shrink_its_window_below_what_it_has_been_sent(proxied, upstream):
+    """RFC 9113 section 6.9.2. gRPC's clients resize their windows as they go."""
+    shrunk = asyncio.Event()
+
+    async def body():
+        yield b"first "
+        await shrunk.wait()
+        yield b"second"
+
+    proxy = await proxied()
+    upstream.reply, agent = Reply(body()), await H2Peer.through(proxy)
+    stream = agent.request()
+    await agent.read_until(lambda: agent.bodies[stream])
+    agent.h2.update_settings({SettingCodes.INITIAL_WINDOW_SIZE: 1})
+    agent.flush()
+    await agent.read_until(lambda: agent.h2.local_settings.initial_window_size == 1)
+    shrunk.set()
+    await until(proxy.records)
+    agent.h2.increment_flow_control_window(100, stream)
+    agent.flush()
+    assert await agent.read_until(lambda: stream in agent.ended)
+    assert agent.bodies[stream] == b"first second"

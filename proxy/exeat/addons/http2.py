@@ -11,7 +11,7 @@ from mitmproxy.proxy import commands, events
 from mitmproxy.proxy.context import Context
 from mitmproxy.proxy.layer import CommandGenerator
 from mitmproxy.proxy.layers.http import _http2
-from mitmproxy.proxy.layers.http._http_h2 import BufferedH2Connection
+from mitmproxy.proxy.layers.http._http_h2 import BufferedH2Connection, SendH2Data
 
 WINDOW_BYTES = 2 * 1024 * 1024
 """How far a peer may run ahead of a stream's reader. mitmproxy grants 2 GiB."""
@@ -56,6 +56,13 @@ class _Connection(BufferedH2Connection):
             self.withheld[stream_id] += acknowledged_size
         else:
             super().acknowledge_received_data(acknowledged_size, stream_id)
+
+    def send_data(self, stream_id: int, data: bytes, end_stream: bool = False, pad_length: None = None) -> None:
+        """A peer's SETTINGS can make a window negative (RFC 9113 section 6.9.2), and mitmproxy would send into it."""
+        if self.streams[stream_id].outbound_flow_control_window < 0 and len(data) <= self.max_outbound_frame_size:
+            self.stream_buffers[stream_id].append(SendH2Data(data, end_stream))
+        else:
+            super().send_data(stream_id, data, end_stream, pad_length)
 
     def _receive_headers_frame(self, frame: Any) -> tuple[list[Any], list[h2.events.Event]]:
         """hyper-h2 misses a short body that a HEADERS frame ends, and expects the one whose length a 304 states."""
