@@ -1,12 +1,15 @@
 """Real gRPC through the proxy."""
 
 import asyncio
+import threading
 
 import grpc
 import pytest
 from cryptography.hazmat.primitives import serialization
 
+from exeat import Plugin
 from exeat.certs import open_authority
+from exeat.engine.inspection import Inspection
 from exeat.state import StateDir
 from tests.support import wire
 from tests.support.fake_secrets import fake
@@ -132,3 +135,18 @@ async def test_nothing_is_sent_or_held_once_the_record_is_being_written(proxied,
     await until(lambda: servers)
     assert (servers[0].bodies[1], engine.allowance.total) == (b"", 0)
     assert await wire.endings(proxy, 1) == [("completed", None)]
+
+
+async def test_a_slow_scan_of_a_small_message_stays_off_the_event_loop(proxied, upstream, monkeypatch):
+    plugin, threads, message = Plugin("desk"), [], Inspection.message
+    plugin.redactor("ticket")(lambda text: [])
+
+    def watched(*arguments, **named):
+        threads.append(threading.current_thread())
+        return message(*arguments, **named)
+
+    monkeypatch.setattr(Inspection, "message", watched)
+    client = (await proxied(plugins=(plugin,))).new_client(http2=True)
+    headers = {"content-type": "application/grpc", "te": "trailers"}
+    await client.post("https://a.test/Echo/One", headers=headers, content=b"\0\0\0\0\2hi")
+    assert threads and threading.main_thread() not in threads
