@@ -57,7 +57,7 @@ class _Connection(BufferedH2Connection):
         else:
             super().acknowledge_received_data(acknowledged_size, stream_id)
 
-    def send_data(self, stream_id: int, data: bytes, end_stream: bool = False, pad_length: None = None) -> None:
+    def send_data(self, stream_id: int, data: Any, end_stream: bool = False, pad_length: Any = None) -> None:
         """A peer's SETTINGS can make a window negative (RFC 9113 section 6.9.2), and mitmproxy would send into it."""
         if self.streams[stream_id].outbound_flow_control_window < 0 and len(data) <= self.max_outbound_frame_size:
             self.stream_buffers[stream_id].append(SendH2Data(data, end_stream))
