@@ -1,8 +1,10 @@
 """What admit and settle cost on each database, against a bare commit in the same run."""
 
 import asyncio
+import os
 import statistics
 import tempfile
+import threading
 import time
 from collections.abc import Callable
 from decimal import Decimal
@@ -42,7 +44,7 @@ def run(quick: bool) -> None:
                 cases[f"alone, {slots // 10 if url else slots:,} in its window"] = partial(_alone, store, agent="busy")
             figures = _measure(cases, calls)
             if url:
-                figures |= _server_cpu(store, calls)
+                figures |= _server_cpu(store, calls // 2)
             for case, cost in figures.items():
                 print(f"{name:<20}{case:<32}{cost:>8.0f}{cost / figures['bare commit']:>9.1f}")
             if url:
@@ -50,28 +52,48 @@ def run(quick: bool) -> None:
                 print(f"{name:<20}{store.read(partial(Transaction.all, sql=query))[0][0]} bytes a record, with indexes")
 
 
-def _measure(cases: dict[str, Callable[[int], None]], calls: int) -> dict[str, float]:
+def _measure(
+    cases: dict[str, Callable[[int], None]], calls: int, seconds: Callable[[], float] = time.perf_counter
+) -> dict[str, float]:
     """Microseconds a call. The cases take turns, so that a busy machine slows them alike."""
     rounds: dict[str, list[float]] = {name: [] for name in cases}
     for _ in range(5):
         for name, case in cases.items():
-            start = time.perf_counter()
+            start = seconds()
             case(calls)
-            rounds[name].append((time.perf_counter() - start) / calls * 1e6)
+            rounds[name].append((seconds() - start) / calls * 1e6)
     return {name: statistics.median(times) for name, times in rounds.items()}
 
 
 def _server_cpu(store: Store, calls: int) -> dict[str, float]:
+    """A server on a core of its own sleeps between statements, and is charged for each time that the core wakes.
+
+    That cost belongs to the machine and can exceed the work itself, so only the last case includes it.
+    """
     ((backend,),) = store.transact(lambda tx: tx.all("SELECT pg_backend_pid()"))
     counter = Path(f"/proc/{backend}/schedstat")
     if not counter.exists():
         return {}
-    figures = {}
-    for name, case in {"alone": _alone, f"among {_IN_FLIGHT}": _together}.items():
-        before = int(counter.read_text().split()[0])
+    cores = os.sched_getaffinity(0)
+
+    def on(core: int, case: Callable[[Store, int], None], calls: int) -> None:
+        os.sched_setaffinity(backend, {core})
         case(store, calls)
-        figures[f"server's CPU, {name}"] = (int(counter.read_text().split()[0]) - before) / calls / 1000
-    return figures
+
+    def keep_our_threads_to(chosen: set[int]) -> None:
+        for thread in threading.enumerate():
+            os.sched_setaffinity(thread.native_id or 0, chosen)
+
+    cases: dict[str, Callable[[int], None]] = {
+        "server's CPU, alone": partial(on, min(cores), _alone),
+        f"server's CPU, among {_IN_FLIGHT}": partial(on, min(cores), _together),
+        "the same, on another core": partial(on, max(cores), _together),
+    }
+    keep_our_threads_to({min(cores)})
+    try:
+        return _measure(cases, calls, lambda: int(counter.read_text().split()[0]) / 1e9)
+    finally:
+        keep_our_threads_to(cores)
 
 
 def _call(agent: str) -> tuple[Callable[[Transaction], object], Callable[[Transaction], object]]:
