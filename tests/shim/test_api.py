@@ -489,3 +489,23 @@ def test_a_url_is_no_policy_file(shape):
     with pytest.raises(exeat.PolicyLoadError, match="exeat serve --policy URL") as caught:
         enforce(policy=shape("https://ann:hidden@policies.test/a.yaml"))
     assert "hidden" not in str(caught.value)
+
+
+def test_a_call_that_times_out_is_charged_what_it_reported(door):
+    with pytest.raises(exeat.ResourceLimitError):
+        enforce(**door(BRIEF))(lambda: (exeat.report_cost(2), time.sleep(600)))()
+    assert door.only_record()["cost"]["usd"] == "2"
+
+
+def test_a_call_that_is_halted_is_charged_what_it_reported(embedded):
+    @enforce(**embedded())
+    def ticks():
+        for _ in range(2000):
+            exeat.report_cost(1)
+            yield time.sleep(0.01)
+
+    seen = [next(generator := ticks())]
+    embedded.transact(lambda tx: controls.halt(tx, "default", now(), "test", "stop"))
+    with pytest.raises(exeat.ToolDeniedError):
+        seen.extend(generator)
+    assert embedded.only_record()["cost"]["usd"] == str(len(seen) + 1)

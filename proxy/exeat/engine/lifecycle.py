@@ -87,9 +87,9 @@ class Call(Recording):
             self.interruption = self.interruption or violation
             self.on_interrupt(violation)
 
-    def limit_duration(self) -> None:
+    def limit_duration(self, grace: float = 0) -> None:
         if (seconds := self.tool.rules.resource_limits.max_call_duration_seconds) is not None:
-            self._timer = asyncio.get_running_loop().call_later(seconds, self._overdue, seconds)
+            self._timer = asyncio.get_running_loop().call_later(seconds + grace, self._overdue, seconds)
 
     def _overdue(self, seconds: float) -> None:
         rule = "rules.resource_limits.max_call_duration_seconds"

@@ -21,6 +21,8 @@ type Head = dict[str, Any]
 type Message = tuple[Head, bytes]
 
 _MAX_NAME = 200
+_GRACE_SECONDS = 1
+"""The shim stops an overdue call itself and says what it cost. The proxy's timer is for a shim that does not."""
 _BREACHES = {
     "cpu": (Reason.TIMEOUT, "rules.sandbox.max_cpu_seconds", "the tool used up its CPU time"),
     "memory": (Reason.TOOL_DENIED, "rules.sandbox.max_memory_mb", "the tool used up its memory"),
@@ -44,7 +46,6 @@ class Dialogue:
     async def answer(self, head: Head, payload: bytes) -> Message:
         """An answer's payload is the value after redaction, or empty if that is unchanged."""
         began = time.perf_counter_ns()
-        await self.heed_interruption()
         if self._refusal is None:
             try:
                 answer = await (
@@ -122,7 +123,7 @@ class Dialogue:
         await function.admit()
         call.on_interrupt = self._interrupt
         if not self._engine.inline:
-            call.limit_duration()
+            call.limit_duration(_GRACE_SECONDS)
         terms = {"id": call.id, "seconds": function.seconds, "sandbox": _sandbox_terms(function)}
         return terms, b"" if sent is payload else sent
 
@@ -131,6 +132,8 @@ class Dialogue:
             raise Refused(malformed("the call is over"))
         if (cost := _field(head, "cost", dict, None)) is not None:
             function.report(_cost(cost))
+        if self._interruption:  # After the report, so that a call that is cut still pays.
+            raise Refused(self._interruption)
         operation, stopped = head.get("op"), _field(head, "stopped", str, None)
         function.check_duration(overdue=stopped == "time")
         if stopped in _BREACHES:
