@@ -1,5 +1,7 @@
 import asyncio
+import contextlib
 import os
+import sys
 from pathlib import Path
 
 import orjson
@@ -32,3 +34,15 @@ async def test_jobs_run_one_at_a_time_elsewhere_and_a_stuck_or_dead_child_is_rep
     for pid in (first["pid"], last["pid"]):
         with pytest.raises(ProcessLookupError):
             os.kill(pid, 0)
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="reads /proc")
+async def test_no_leak_of_the_proxys_variables_through_the_childs_process(state, store, monkeypatch):
+    monkeypatch.setenv("PYTHONPATH", os.pathsep.join([str(Path(__file__).parents[2]), *sys.path]))
+    monkeypatch.setenv("REAL_KEY", "real")
+    child = Child(Handover.of(store, state), ConsoleOptions())
+    answer = orjson.loads((await child.run(console_jobs.variable, "REAL_KEY", 60))[1])
+    assert answer["value"] == "real"
+    with contextlib.suppress(PermissionError):  # Only root may look.
+        assert b"REAL_KEY" not in Path(f"/proc/{answer['pid']}/environ").read_bytes()
+    await child.close()

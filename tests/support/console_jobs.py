@@ -17,3 +17,7 @@ def fail(*_):
 
 def die(*_):
     os._exit(1)
+
+
+def variable(_, name):
+    return {"pid": os.getpid(), "value": os.environ.get(name)}

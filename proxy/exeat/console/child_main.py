@@ -1,4 +1,4 @@
-"""The other end of `children`: takes pickled jobs from its parent, and answers each with a status and JSON."""
+"""The other end of `children`: takes its environment and then pickled jobs, and answers each with a status and JSON."""
 
 import os
 import pickle
@@ -6,6 +6,8 @@ import queue
 import sys
 import threading
 from typing import Any
+
+from exeat.secrecy import hide_process
 
 
 def _listen(jobs: "queue.SimpleQueue[Any]") -> None:
@@ -18,6 +20,8 @@ def _listen(jobs: "queue.SimpleQueue[Any]") -> None:
 
 
 def main() -> None:
+    hide_process()
+    os.environ.update(pickle.load(sys.stdin.buffer))
     os.nice(int(sys.argv[1]))
     answers = os.fdopen(os.dup(sys.stdout.fileno()), "wb")
     os.dup2(sys.stderr.fileno(), sys.stdout.fileno())  # A log line must not land among the answers.

@@ -2,6 +2,7 @@
 
 import asyncio
 import contextlib
+import os
 import pickle
 import sys
 from collections.abc import Callable
@@ -10,6 +11,7 @@ from typing import Any
 from exeat.console.options import ConsoleOptions
 from exeat.console.problems import Json, Problem
 from exeat.console.site import Site
+from exeat.secrecy import bare_environment
 from exeat.store.handover import Handover
 
 type Work = Callable[[Site, Any], Json]
@@ -62,10 +64,18 @@ class Child:
                 "exeat.console.child_main",
                 str(self._niceness),
             )
+            # An agent of the same user could read the variables that it starts with, so the rest follow by pipe.
+            python = {name: value for name, value in os.environ.items() if name.startswith("PYTHON") or name == "HOME"}
+            job = pickle.dumps(dict(os.environ)) + job
             # A group of its own spares it Ctrl-C. In a session of its own, Linux would ignore its niceness.
             pipe = asyncio.subprocess.PIPE
             self._process = await asyncio.create_subprocess_exec(
-                *command, stdin=pipe, stdout=pipe, stderr=asyncio.subprocess.DEVNULL, process_group=0
+                *command,
+                stdin=pipe,
+                stdout=pipe,
+                stderr=asyncio.subprocess.DEVNULL,
+                process_group=0,
+                env=bare_environment() | python,
             )
         jobs, answers = self._process.stdin, self._process.stdout
         assert jobs

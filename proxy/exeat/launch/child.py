@@ -13,7 +13,7 @@ from collections.abc import Iterable, Iterator, Mapping, Sequence
 from pathlib import Path
 
 from exeat.errors import SetupError
-from exeat.launch.secrecy import bare_environment
+from exeat.secrecy import bare_environment
 
 _FORWARDED = (signal.SIGHUP, signal.SIGINT, signal.SIGQUIT, signal.SIGTERM, signal.SIGUSR1, signal.SIGUSR2)
 _NOT_FOUND, _NOT_RUNNABLE, _SIGNALLED = 127, 126, 128

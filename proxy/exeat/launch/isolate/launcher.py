@@ -13,7 +13,7 @@ from pathlib import Path
 from exeat.errors import SetupError
 from exeat.launch.child import run_child
 from exeat.launch.isolate.inside.plan import Plan
-from exeat.launch.secrecy import bare_environment
+from exeat.secrecy import bare_environment
 
 # Until the keeper blocks it, Ctrl-C should end the process without a traceback.
 _BOOTSTRAP = """
