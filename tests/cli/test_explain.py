@@ -1,5 +1,8 @@
 import json
+import os
 import socket
+import subprocess
+import sys
 
 import pytest
 from typer.testing import CliRunner
@@ -74,3 +77,14 @@ def test_a_model_call_with_no_body_is_judged_by_host_and_tool(explain, tmp_path)
     (tmp_path / "p.yaml").write_text(POLICY + "  denied_tools: [openai.chat]\n")
     done = explain("POST", url)
     assert done.exit_code == 1 and "tool_denied" in done.stdout and "--data" not in done.stdout
+
+
+@pytest.mark.parametrize("flags", [[], ["--json"]])
+def test_a_refusal_shows_in_the_status_although_the_reader_has_gone(tmp_path, flags):
+    (tmp_path / "p.yaml").write_text(POLICY)
+    command = [sys.executable, "-m", "exeat", "explain", "GET", "https://a.example/", "--policy", "p.yaml", *flags]
+    reading, writing = os.pipe()
+    os.close(reading)
+    with os.fdopen(writing, "wb") as gone:
+        done = subprocess.run(command, cwd=tmp_path, stdout=gone, stderr=subprocess.PIPE, timeout=120)
+    assert (done.returncode, done.stderr) == (1, b"")

@@ -8,8 +8,8 @@ from urllib.parse import urlsplit
 
 import typer
 
-from exeat.cli.audit_options import emit
 from exeat.cli.options import JsonOption, PolicyOption, StateOption
+from exeat.cli.output import emit
 from exeat.cli.proxy_options import PluginOption
 from exeat.errors import SetupError
 from exeat.state import StateDir
@@ -59,13 +59,15 @@ def explain(
     head_only, plugins = data is None and needs_body(loaded, request), load_plugins(plugin or ())
     record, sent = dry_run(loaded, request, cache if cache.is_dir() else None, plugins, head_only=head_only)
     unjudged = _UNJUDGED if head_only and record["outcome"] == "aborted" and record["call"]["kind"] == "http" else None
+    status = 1 if record["policy"]["decision"] == "blocked" else 0
     if as_json:
         shown = {"tool": record["call"]["tool"], "decision": record["policy"]["decision"], "unjudged": unjudged}
-        print(json.dumps(shown | {key: record[key] for key in ("violation", "redaction", "trace")}, indent=2))
+        shown |= {key: record[key] for key in ("violation", "redaction", "trace")}
+        emit([json.dumps(shown, indent=2), "\n"], status)
     else:
-        emit(f"{printable(line)}\n" for line in _lines(record, request, sent, unjudged))
-    if record["policy"]["decision"] == "blocked":
-        raise typer.Exit(1)
+        emit((f"{printable(line)}\n" for line in _lines(record, request, sent, unjudged)), status)
+    if status:
+        raise typer.Exit(status)
 
 
 def _request(method: str, url: str, headers: list[str], data: str | None) -> "HttpRequest":

@@ -5,7 +5,7 @@ import os
 import socket
 import sys
 from collections.abc import Mapping
-from typing import TYPE_CHECKING, Annotated
+from typing import TYPE_CHECKING, Annotated, TextIO
 
 import typer
 
@@ -56,7 +56,9 @@ def run(
         if log_path.exists() and log_path.stat().st_size > _MAX_LOG_BYTES:
             log_path.replace(log_path.with_suffix(".log.1"))
         # The screen is the program's while it runs.
-        logs.configure(stack.enter_context(log_path.open("a", encoding="utf-8")))
+        log = log_path.open("a", encoding="utf-8")
+        stack.callback(_close_log, log)
+        logs.configure(log)
 
         from exeat.addons.proxy import Proxy
 
@@ -70,6 +72,12 @@ def run(
         status = asyncio.run(_run(proxy, listener, admin, command, isolate, secrets))
     _say("\n".join(summary.lines()))
     raise typer.Exit(status)
+
+
+def _close_log(log: TextIO) -> None:
+    """On a full disk its last lines are lost, which must not replace the program's exit status."""
+    with contextlib.suppress(OSError):
+        log.close()
 
 
 def _check_usage(options: ProxyOptions, isolate: bool, agent: str | None) -> None:
@@ -96,7 +104,7 @@ async def _run(
     from exeat import launch
     from exeat.addons.listeners import url_of
     from exeat.engine.keyring import with_stand_ins
-    from exeat.launch.secrecy import hide_process
+    from exeat.secrecy import hide_process
 
     settings, policies = proxy.settings, list(proxy.engine.roster.policies.values())
 
