@@ -196,3 +196,8 @@ def test_every_outside_policy_loads(corpus):
     policies = [load_policy(path) for path in files]
     assert policies
     assert all(policy.rules.behavior or policy.rules.pii_redaction for policy in policies)
+
+
+def test_a_dash_or_semicolon_is_refused_only_where_it_would_deny_nothing(load):
+    policy = load(a="behavior: [{id: 'one; two', kind: no_call, params: {tool: -x}}]\nallowed_tools: [-x]")
+    assert policy.rules.behavior[0].id == "one; two"

@@ -21,6 +21,10 @@ NETWORK = "network: {enabled: true, allowed_domains: [a.test]}\n"
         ("extends: preset:openai\nallowed_tools: [x]", "does not list them: openai.chat"),
         (NETWORK + "pii: {categories: [person_name]}", "p:2: not detected without `backend: ner`: person_name"),
         (NETWORK + "pii: {categories: [email], actions: {iban: block}}", "not listed in categories: iban"),
+        (
+            NETWORK + "sensitivity_labels: {findings: {location: restricted}}",
+            "pii_redaction lists it: location",
+        ),
         (NETWORK + "resources: {max_memory_mb: 5}", "only sandboxed Python tools"),
         (NETWORK + "tools: {t: {clearance: public}}", "no effect without sensitivity_labels"),
         ("extends: preset:openai\ntools: {openai.*: {approval: required}}", "p:2: approval under openai.* does not"),

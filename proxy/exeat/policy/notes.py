@@ -215,6 +215,9 @@ def _detection(rules: Rules) -> _Notes:
             detected |= expand(section.categories) | {pattern.name for pattern in section.patterns}
             if idle := sorted({*section.actions, *section.strategies} - detected):
                 yield key, f"given an action or strategy, but not listed in categories: {', '.join(idle)}"
+    labelled = rules.sensitivity_labels.findings if rules.sensitivity_labels else ()
+    if unseen := [name for name in labelled if name in NER and name not in detected]:
+        yield "sensitivity_labels.findings", f"labelled, but found only if pii_redaction lists it: {', '.join(unseen)}"
 
 
 def _stricter(policy: "Policy") -> _Notes:

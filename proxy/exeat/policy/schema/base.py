@@ -60,14 +60,21 @@ def _as_json(value: Any) -> Any:
 def _name(text: str) -> str:
     if text != text.strip() or not text.isprintable():
         raise ValueError("a name cannot hold control characters, or start or end with a space")
-    if not set(text).isdisjoint(",;\N{FULLWIDTH COMMA}\N{IDEOGRAPHIC COMMA}"):
-        raise ValueError("a name cannot hold a comma or semicolon; write a list as [a, b]")
-    if text.startswith("-"):
-        raise ValueError("a name cannot start with a dash; an item of a list needs a space after the dash")
+    if "," in text:
+        raise ValueError("a name cannot hold a comma; write a list as [a, b]")
     if "?" in text:
         raise ValueError("the only wildcard is *")
     if not set(text).isdisjoint("“”‘’"):
         raise ValueError("typographic quotes are not quotes in YAML; use \" or '")
+    return text
+
+
+def _denied_name(text: str) -> str:
+    """A mistyped list that is read as one name would deny nothing."""
+    if not set(text).isdisjoint(";\N{FULLWIDTH COMMA}\N{IDEOGRAPHIC COMMA}"):
+        raise ValueError("a name here cannot hold a comma or semicolon; write a list as [a, b]")
+    if text.startswith("-"):
+        raise ValueError("a name here cannot start with a dash; an item of a list needs a space after the dash")
     return text
 
 
@@ -137,6 +144,7 @@ Text = Annotated[str, Field(min_length=1), BeforeValidator(_as_text)]
 Texts = Annotated[tuple[Text, ...], LIST]
 Name = Annotated[Text, AfterValidator(_name)]
 Names = Annotated[tuple[Name, ...], LIST]
+DeniedNames = Annotated[tuple[Annotated[Name, AfterValidator(_denied_name)], ...], LIST]
 Host = Annotated[Text, checked_by(parse_host_pattern)]
 Hosts = Annotated[tuple[Host, ...], LIST]
 Cidr = Annotated[Text, AfterValidator(_cidr)]

@@ -7,7 +7,7 @@ from typing import Annotated, ClassVar, Self
 from pydantic import Field, model_validator
 
 from exeat.policy.globs import NameSet
-from exeat.policy.schema.base import LIST, Model, Names, Section
+from exeat.policy.schema.base import LIST, DeniedNames, Model, Names, Section
 from exeat.policy.schema.behavior import BehaviorRule, Conversations
 from exeat.policy.schema.governance import Approvals, Events, Sandbox, SensitiveFiles, SensitivityLabels
 from exeat.policy.schema.limits import RateLimits, ResourceLimits
@@ -35,7 +35,7 @@ class ToolRules(Model):
 
     allowed_models: Names | None = None
     """Globs over the models that may be asked for. Null allows all, and [] none."""
-    denied_models: Names = ()
+    denied_models: DeniedNames = ()
     """Globs over models that are refused whatever else allows them."""
     default_strategy: Strategy = "placeholder"
     """The strategy of sections that name none."""
@@ -70,7 +70,7 @@ class Rules(ToolRules):
 
     allowed_tools: Names | None = None
     """Globs over the tools that may be called. Null allows all, and [] none."""
-    denied_tools: Names = ()
+    denied_tools: DeniedNames = ()
     """Globs over tools that are refused whatever else allows them."""
     network: NetworkRules | None = None
     rate_limits: RateLimits | None = None
