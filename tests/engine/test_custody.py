@@ -239,3 +239,14 @@ def test_retention_drops_bodies_then_records_and_the_mirror_keeps_them_all(store
     (chain,) = keeper.notary.verify().chains
     assert (chain.first, chain.size) == (5, 7)
     assert verify_file(tmp_path / "mirror", evidence_of(keeper.notary)).records == 7
+
+
+def test_a_mirror_that_is_ahead_of_the_store_is_reported(store, custodian, tmp_path):
+    options, faults = MirrorOptions(tmp_path / "mirror"), []
+    fill(store, 3)
+    custodian(mirror=options).close(START)
+    (segment,) = options.folder.glob("*/*.jsonl")
+    with segment.open("a") as file:
+        print(json.dumps(json.loads(segment.read_text().splitlines()[-1]) | {"seq": 3}), file=file)
+    custodian(faults.append, mirror=options).tick(START)
+    assert faults == ["mirror: the mirror has records that the store lacks; after a restore, move it aside"]

@@ -19,7 +19,7 @@ from exeat.audit.keys import Keyring
 from exeat.audit.mirror import Mirror, MirrorOptions
 from exeat.audit.status import Scope, Verification, save_verification
 from exeat.audit.witness import Courier, Witness, witness_for
-from exeat.errors import ExeatError, SetupError
+from exeat.errors import AuditError, ExeatError, SetupError
 from exeat.own_requests import Client
 from exeat.state import StateDir
 from exeat.store import Store, trail, trail_retention
@@ -176,6 +176,9 @@ class Custodian:
         with self._mirror.lock(0):
             for origin, seqs in stale.items():
                 position = self._mirror.position(origin)
+                # Read again, since another worker may have mirrored newer records.
+                if position > seqs.stop and position > self._store.read(extent_of).get(origin, seqs).stop:
+                    raise AuditError("the mirror has records that the store lacks; after a restore, move it aside")
                 if 0 < position < seqs.start:  # Another node's retention does not wait for this node's mirror.
                     structlog.get_logger().warning("mirror_gap", origin=origin, first=position, last=seqs.start - 1)
                 start = max(position, seqs.start)
