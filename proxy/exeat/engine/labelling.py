@@ -4,6 +4,7 @@ from dataclasses import replace
 from typing import Any
 
 from exeat.checks.labels import LabelVerdict, barred_categories, check_labels
+from exeat.engine.inspection.naming import names_of
 from exeat.engine.lifecycle import Call
 from exeat.formats import Document, Edit, JsonPath, json_edit
 from exeat.policy import Tool
@@ -46,7 +47,7 @@ def _verdict(
         pieces = document.pieces
         # A labelled category is looked for even where nothing redacts it.
         scanner = scanner_for(ScanConfig(barred & BY_PATTERN), call.engine.cache_dir)
-        findings = scanner.find_many([piece.text for piece in pieces], [piece.key for piece in pieces])
+        findings = scanner.find_many([piece.text for piece in pieces], names_of(pieces))
         for index, surveyed in call.inspection.survey(pieces).items():
             findings.setdefault(index, []).extend(finding for finding, _ in surveyed if finding.category in barred)
         for index, hits in findings.items():
