@@ -6,6 +6,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from exeat.formats import Edit, Piece, limits, parse_body, parse_json
+from exeat.formats.body import edited_value
 from exeat.formats.json_text import load
 from exeat.violation import Reason, Refused
 from tests.support.documents import ADDRESS, redact, replace_in, values
@@ -130,8 +131,19 @@ def test_an_edit_changes_one_piece_and_no_other(value, ascii_only, data):
     index = data.draw(st.integers(0, len(expected) - 1))
     end = data.draw(st.integers(0, len(expected[index])))
     expected[index] = 'x"\\é' + expected[index][end:]
-    after = parse_json(document.rewrite({index: [Edit(0, end, 'x"\\é')]}))
+    edits = {index: [Edit(0, end, 'x"\\é')]}
+    after = parse_json(written := document.rewrite(edits))
     assert [piece.text for piece in after.pieces] == expected
+    assert edited_value(document, edits, written) == json.loads(written)
+
+
+@given(st.lists(st.text('a\\"é\n😀', max_size=12).map("x".__add__), min_size=1, max_size=4), st.booleans())
+def test_the_end_of_a_string_is_found_whatever_escapes_it_holds(texts, ascii_only):
+    def written(last):
+        return json.dumps([*texts, json.dumps(texts), 7, last], ensure_ascii=ascii_only).encode()
+
+    document = parse_json(written("ab"))
+    assert document.rewrite({len(document.pieces) - 1: [Edit(0, 1, "c")]}) == written("cb")
 
 
 def test_recorded_traffic_is_read_as_the_standard_library_reads_it(corpus):

@@ -1,10 +1,13 @@
 """The way in: from a body or a request target to a document."""
 
 import re
+from collections.abc import Sequence
+from functools import reduce
+from operator import getitem
 from typing import Any
 
 from exeat.formats.charsets import UTF_8, Decoded, choose_codec, decode_text, is_utf_8, is_wide
-from exeat.formats.document import Binary, Document
+from exeat.formats.document import Binary, Document, Edit, Edits, Piece, apply_edits
 from exeat.formats.json_text import load
 from exeat.formats.media import HEAD_BYTES, is_binary, media_type, parameter
 from exeat.formats.multipart import Multipart, boundary_of
@@ -27,13 +30,31 @@ def parse_json(data: bytes) -> Document | None:
     return with_hidden_ascii(document) if document else None
 
 
-def edited_value(data: bytes) -> Any:
-    """The value of a rewritten JSON document. Its limits were checked before the edit, so it is not walked again."""
+def edited_value(document: Document, edits: Edits, data: bytes) -> Any:
+    """The value of `data`, which `document` gave for these edits. This uses up the document's own value."""
+    if document.value is None:
+        return None
+    replaced = (_replace(document.value, document.pieces[index], each) for index, each in edits.items())
+    if not document.duplicate_keys and all(replaced):
+        return document.value
+    # The limits were checked before the edit, so this needs no walk.
     decoded = decode_text(data, choose_codec(data, None))
     try:
         return load(data if decoded.is_bare_utf_8 else decoded.text)
     except ValueError:
         return None
+
+
+def _replace(value: Any, piece: Piece, edits: Sequence[Edit]) -> bool:
+    """False for a key, a number, or JSON inside a string."""
+    try:
+        holder = reduce(getitem, piece.path[:-1], value)
+        if piece.is_key or isinstance(holder, str) or holder[piece.path[-1]] is not piece.text:
+            return False
+    except (LookupError, TypeError):
+        return False
+    holder[piece.path[-1]] = apply_edits(piece.text, edits)
+    return True
 
 
 def parse_target(target: str) -> Document:

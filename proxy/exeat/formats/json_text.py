@@ -15,9 +15,9 @@ from exeat.formats.document import Edit, Edits, JsonPath, Piece, apply_edits
 from exeat.formats.escapes import Escape, Escaping
 
 WHITESPACE = " \t\r\n"
-_STRING = r'"[^"\\]*+(?:\\.[^"\\]*+)*+"'
-_TOKEN = re.compile(_STRING + r"|-?(?:[0-9][0-9.eE+-]*+|Infinity)|NaN")
-_STRING_OR_REST = re.compile(_STRING + "?", re.DOTALL)
+_STRING_END = re.compile(r'[^"\\]*+(?:\\.[^"\\]*+)*+"')
+_STRING_OR_REST = re.compile(f'"{_STRING_END.pattern}?', re.DOTALL)
+_QUOTE_OR_NUMBER = re.compile(r'"|-?(?:[0-9][0-9.eE+-]*+|Infinity)|NaN')
 _ESCAPE = re.compile(r"\\(?:u[dD][89abAB]..\\u[dD][c-fC-F]..|u....|.)")
 _OPENERS = frozenset('{["' + WHITESPACE)
 _BRACKETS = frozenset({"{}", "[]", '""'})
@@ -261,10 +261,8 @@ class JsonText:
         """Edits to this value's pieces, as edits to its source. Pieces and tokens come in the same order."""
         result: list[Edit] = []
         edited = sorted(edits)
-        index, numbers = self._first, 0
-        for token in _TOKEN.finditer(self._source):
-            if not edited or index > edited[-1]:
-                break
+        index, numbers, end = self._first, 0, 0
+        while edited and index <= edited[-1] and (token := _QUOTE_OR_NUMBER.search(self._source, end)):
             start, end = token.span()
             following = index + 1
             if self._source[start] != '"':
@@ -275,10 +273,20 @@ class JsonText:
                     result.append(Edit(start, end, json.dumps(apply_edits(self._pieces[index].text, edits[index]))))
             elif index in self._inner:
                 following, inner = self._inner[index]
+                end = self._string_end(end, len(inner._source))
                 if within := edited[bisect_left(edited, index) : bisect_left(edited, following)]:
                     changes = inner.splices({each: edits[each] for each in within})
                     result += _IN_STRING.lift(changes, self._source, start + 1, end - 1)
-            elif index in edits:
-                result += _IN_STRING.lift(edits[index], self._source, start + 1, end - 1)
+            else:
+                end = self._string_end(end, len(self._pieces[index].text))
+                if index in edits:
+                    result += _IN_STRING.lift(edits[index], self._source, start + 1, end - 1)
             index = following
         return result
+
+    def _string_end(self, start: int, length: int) -> int:
+        """A string is written no shorter than it reads, so most of it can be skipped, unless that splits an escape."""
+        skipped = start + length
+        rest = _STRING_END.match(self._source, start if self._source[skipped - 1] == "\\" else skipped)
+        assert rest
+        return rest.end()

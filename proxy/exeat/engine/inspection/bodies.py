@@ -72,8 +72,8 @@ def inspect_body(
         if search and search.holds_secret(binary):
             stored = stored.replace(binary, MASK.encode()) if binary in stored else MASK.encode()
         judge.skip(place.direction, "binary part" if document.pieces else "binary body")
-    value = document.value
-    return Body(sent, stored, value if sent is data or value is None else edited_value(sent), document.duplicate_keys)
+    value = document.value if sent is data else edited_value(document, edits.sent, sent)
+    return Body(sent, stored, value, document.duplicate_keys)
 
 
 def restore_body(body: Body, content_type: str | None, role_of: RoleOf | None, restorer: Restorer) -> Body:
@@ -82,7 +82,7 @@ def restore_body(body: Body, content_type: str | None, role_of: RoleOf | None, r
     if not edits:
         return body
     sent = document.rewrite(edits)
-    return body._replace(sent=sent, value=None if body.value is None else edited_value(sent))
+    return body._replace(sent=sent, value=edited_value(document, edits, sent))
 
 
 def json_value(data: bytes) -> Any:
