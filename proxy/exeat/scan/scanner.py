@@ -5,10 +5,10 @@ import re
 import threading
 from bisect import bisect_left, bisect_right
 from collections.abc import Callable, Iterator, Sequence
-from functools import cached_property, lru_cache
-from itertools import accumulate
+from functools import cached_property, lru_cache, partial
+from itertools import accumulate, groupby
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import re2
 
@@ -33,6 +33,13 @@ _GLUED = re.compile(rb"[A-Za-z0-9](?:[.-]|::)?\Z")
 _LONGEST_CHAIN = 4
 _LAST_RANK = len(BUILT_IN)
 _TELLING_KEY = re.compile("(?i)" + "|".join({SECRET_KEY_WORDS, *(each.cue_words for each in BUILT_IN)} - {""}))
+
+
+class _Signed(NamedTuple):
+    """A text that has had its first pass."""
+
+    data: bytes
+    signs: list[int]
 
 
 def _encode(text: str) -> bytes:
@@ -95,10 +102,14 @@ class Scanner:
     def find_many(self, texts: Sequence[str], keys: Sequence[str | None]) -> dict[int, list[Finding]]:
         """The findings of each text that has any, by index."""
         telling = {key for key in set(keys) if key and _lead(key[-_KEY_LENGTH:])}
-        doubtful = set(self._doubtful(texts))
+        doubtful = self._doubtful(texts)
         if telling:
-            doubtful.update(index for index, key in enumerate(keys) if key in telling)
-        return {index: found for index in sorted(doubtful) if (found := self._find(texts[index], "", keys[index]))}
+            doubtful |= {index: None for index, key in enumerate(keys) if key in telling}
+        return {
+            index: found
+            for index in sorted(doubtful)
+            if (found := self._find(texts[index], "", keys[index], doubtful[index]))
+        }
 
     def find_secrets(self, data: bytes) -> list[Finding]:
         """Searches bytes that need not be text for the built-in secrets. Offsets count bytes."""
@@ -119,13 +130,14 @@ class Scanner:
         outlines = (OUTLINE,) if any(each in OPENERS for each in detectors) else ()
         return _automaton_for((*(each.pattern for each in self._custom), *outlines), (*loose, *self._markers))
 
-    def _doubtful(self, texts: Sequence[str]) -> Iterator[int]:
+    def _doubtful(self, texts: Sequence[str]) -> dict[int, _Signed | None]:
         """The texts that need a search of their own. Small ones are ruled out together, in one pass."""
+        doubtful: dict[int, _Signed | None] = {}
         for first in range(0, len(texts), _BATCH):
             batch = texts[first : first + _BATCH]
             small: Sequence[int] = range(first, first + len(batch))
             if max(map(len, batch)) > _LARGE_PIECE:
-                yield from (index for index in small if len(texts[index]) > _LARGE_PIECE)
+                doubtful |= {index: None for index in small if len(texts[index]) > _LARGE_PIECE}
                 small = [index for index in small if len(texts[index]) <= _LARGE_PIECE]
                 batch = [texts[index] for index in small]
             # One by one, since a single wide character would slow the encoding of them all.
@@ -133,20 +145,24 @@ class Scanner:
             data = b"\n".join(encoded)
             signs = None if self.slow or self._anchored else self._search.signs(data)
             if signs is None or any(regex.search(data) for regex in self._custom_regexes):
-                yield from small
+                doubtful |= dict.fromkeys(small)
             elif signs:
                 # A sign ends inside its text, or with the line end that follows it.
                 ends = list(accumulate([len(each) + 1 for each in encoded]))
-                yield from (small[bisect_left(ends, sign)] for sign in signs)
+                for number, own in groupby(sorted(signs), partial(bisect_left, ends)):
+                    start = ends[number] - len(encoded[number]) - 1
+                    doubtful[small[number]] = _Signed(encoded[number], [sign - start for sign in own])
+        return doubtful
 
     def _key_rules(self, key: str | None) -> list[tuple[str, Callable[[str], bool]]]:
         return [rule for rule in rules_for_key(key[-_KEY_LENGTH:]) if rule[0] in self._categories] if key else []
 
-    def _find(self, text: str, context: str, key: str | None) -> list[Finding]:
+    def _find(self, text: str, context: str, key: str | None, signed: _Signed | None = None) -> list[Finding]:
         prefix = _encode(context)
-        data, start = prefix + _encode(text), len(prefix)
+        data, signs = signed or (prefix + _encode(text), None)
+        start = len(prefix)
         lead = _lead(key[-_KEY_LENGTH:]) if key else b""
-        hits = self._search.hits(data, start, lead)
+        hits = self._search.hits(data, start, lead, signs)
         if lead and not REPLACED.search(text):
             rules = self._key_rules(key)
             hits += [Hit(0, len(data), _LAST_RANK, name, data) for name, test in rules if test(data.decode("latin-1"))]

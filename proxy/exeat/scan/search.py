@@ -60,11 +60,11 @@ def _line_start(data: bytes, position: int, limit: int) -> int:
 
 def _signed_lines(triggers: Triggers, view: View, start: int, end: int) -> Iterator[Span]:
     """The runs of whole lines that hold a sign or closely follow one, in order."""
-    data = view.data
+    data, known = view.data, view.signs if isinstance(view, Written) else None
     while start < end:
         stop = _line_end(data, start + _BLOCK, end)
         context = view.before(start)
-        signs = triggers.signs(context + data[start:stop])
+        signs = known if known and not context and stop == end else triggers.signs(context + data[start:stop])
         first = last = start
         if signs is None:
             last = stop
@@ -118,9 +118,9 @@ class Search:
         signs = self._triggers.signs(data)
         return [] if signs is None and self._wanted.isdisjoint(self._triggers.fired(data)) else signs
 
-    def hits(self, data: bytes, start: int = 0, lead: bytes = b"") -> list[Hit]:
-        """Everything confirmed in `data[start:]`, overlaps included, in no order."""
-        written = Written(data, start, lead)
+    def hits(self, data: bytes, start: int = 0, lead: bytes = b"", signs: Sequence[int] | None = None) -> list[Hit]:
+        """Everything confirmed in `data[start:]`, overlaps included, in no order. `signs` spares the first pass."""
+        written = Written(data, start, lead, signs)
         multiline: set[int] = set()
         stretches: list[Span] = []
         hits = self._search_lines(written, start, len(data), multiline, stretches)

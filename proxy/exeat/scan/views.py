@@ -1,6 +1,7 @@
 """The two readings of a text that detectors search: as written, and with disguises folded away."""
 
 from bisect import bisect_left, bisect_right
+from collections.abc import Sequence
 from functools import cached_property
 from itertools import accumulate
 
@@ -11,10 +12,12 @@ from exeat.scan.fold import fold, fold_parts
 class Written:
     """`data[:start]` was searched earlier in the stream and is only context. `lead` stands in for a JSON key."""
 
-    def __init__(self, data: bytes, start: int, lead: bytes) -> None:
+    def __init__(self, data: bytes, start: int, lead: bytes, signs: Sequence[int] | None = None) -> None:
         self.data = data
         self.start = start
         self.lead = lead
+        self.signs = signs
+        """Where all the signs in `data` end, if that is known."""
 
     def before(self, position: int) -> bytes:
         if position >= CONTEXT:
