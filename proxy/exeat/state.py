@@ -54,7 +54,13 @@ class StateDir:
 
     def key(self, purpose: str) -> bytes:
         """A 32-byte key for one purpose. All derive from keys/master.key, so nodes share a single file."""
-        return hmac.digest(self._master_key, purpose.encode(), "sha256")
+        if (key := self._keys.get(purpose)) is None:
+            key = self._keys[purpose] = hmac.digest(self._master_key, purpose.encode(), "sha256")
+        return key
+
+    @cached_property
+    def _keys(self) -> dict[str, bytes]:
+        return {}
 
     @cached_property
     def _master_key(self) -> bytes:

@@ -3,6 +3,7 @@
 import json
 from typing import Any
 
+import jiter
 import orjson
 
 from exeat.apis.base import JsonPath
@@ -30,13 +31,9 @@ def load(data: bytes | str) -> Any:
 def load_unambiguous(data: bytes) -> Any:
     """As `load`, but refuses a repeated key: parsers disagree on which value counts."""
     try:
-        value = orjson.loads(data)
-        # A dropped key takes its quotes with it, and only the escape \u0022 could make up for them.
-        if orjson.dumps(value).count(b'"') == data.count(b'"') and b"\\u0022" not in data:
-            return value
-    except (orjson.JSONDecodeError, orjson.JSONEncodeError):
-        pass
-    return _load_slowly(data, _distinct)
+        return jiter.from_json(data, catch_duplicate_keys=True, cache_mode="keys")
+    except ValueError:
+        return _load_slowly(data, _distinct)
 
 
 def _load_slowly(data: bytes | str, hook: Any) -> Any:
