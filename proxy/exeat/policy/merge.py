@@ -37,7 +37,7 @@ def merge(parent: Node, child: Node, path: tuple[str, ...] = ()) -> Node:
     if place in _UNIONS:
         for node in (parent, child):
             # As one item it would deny nothing. Left as it is, validation refuses it.
-            if is_run_together(node.value) and not place[1].startswith("exempt_"):
+            if _lacks_brackets(place, node):
                 return node
         return child.holding(_union(parent.items(), child.items()))
     if place in _IDENTITIES:
@@ -67,6 +67,13 @@ def with_built_in_content_rules(rules: Node) -> Node:
         return section.holding(section.value | {"block_patterns": section.holding(built_in)})
 
     return edit(rules, ("content_rules",), fill)
+
+
+def _lacks_brackets(place: tuple[str, ...], node: Node) -> bool:
+    """One exempt value may hold anything, and one file or command a space."""
+    if not is_run_together(node.value) or place[1].startswith("exempt_"):
+        return False
+    return place[0] not in ("sensitive_files", "events") or ", " in node.value
 
 
 def _union(parents: list[Node], children: list[Node]) -> list[Node]:

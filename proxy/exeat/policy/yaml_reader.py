@@ -7,6 +7,7 @@ import re
 from collections.abc import Iterator
 from dataclasses import dataclass
 from decimal import Decimal
+from itertools import takewhile
 from pathlib import Path
 from typing import Any
 
@@ -28,10 +29,11 @@ _WORDS = dict.fromkeys(("", "~", "null", "Null", "NULL")) | {
 _INTEGER = re.compile(r"-?(?:0|[1-9][0-9]{0,40})")
 _FRACTION = re.compile(r"-?(?:(?:0|[1-9][0-9]{0,40})?\.[0-9]{1,40}(?:[eE][-+]?[0-9]{1,2})?|[0-9][eE][-+][0-9]{1,2})")
 _TEXT_TAG = "tag:yaml.org,2002:str"
-# The parser refuses a tab before a comment or on a blank line, where it does no harm.
-_IDLE_TAB = re.compile(r"(?m)^( *+)\t[ \t]*+(?=#|$)")
+# The parser refuses a tab before a comment, and would add the spaces on a blank line to a pattern above it.
+_IDLE_SPACE = re.compile(r"(?m)^(?:[ \t]++$| *+\t[ \t]*+(?=#))")
 # The parser takes these for line breaks and most editors do not, so what follows would be a setting that nobody sees.
-_CUT_COMMENT = re.compile(r"(?m)^(?>.*?(?<!\S)#)[^\n\x85\u2028\u2029]*+([\x85\u2028\u2029])[^\S\n]*+\S")
+_CUT_COMMENT = re.compile(r"(?m)^(?>.*?(?<!\S)#).*?([\x85\u2028\u2029])[^\S\n\x85\u2028\u2029]*+[^\s#]")
+_LINE_BREAK = re.compile("[\n\x85\u2028\u2029]")
 
 
 @dataclass(slots=True)
@@ -82,7 +84,7 @@ def parse_yaml(content: str | bytes, name: str) -> Node:
         raise PolicyLoadError(f"{name}: the file is too large; the limit is {MAX_BYTES >> 20} MiB")
     text = _decode(content, name) if isinstance(content, bytes) else content
     text = re.sub("[\ud800-\udfff]", _UNDECODED, text).lstrip("\ufeff").rstrip("\x1a\x00")
-    text = _IDLE_TAB.sub(r"\1", text.replace("\r\n", "\n").replace("\r", "\n"))
+    text = _IDLE_SPACE.sub("", text.replace("\r\n", "\n").replace("\r", "\n"))
     _check_characters(text, name)
     try:
         return _Builder(name, text).document()
@@ -153,7 +155,7 @@ class _Builder:
 
     def __init__(self, name: str, text: str) -> None:
         self._name = name
-        self._lines = text.split("\n")
+        self._lines = _LINE_BREAK.split(text)
         self._events: Iterator[Any] = iter(yaml.parse(text, getattr(yaml, "CSafeLoader", yaml.SafeLoader)))
         self._anchors: dict[str, tuple[Node, int, int]] = {}
         self._size = 0
@@ -204,6 +206,8 @@ class _Builder:
     def _value(self, event: Any, depth: int) -> Any:
         if isinstance(event, yaml.ScalarEvent):
             self._size += len(event.value) // 64
+            if event.style in ("|", ">") and depth > 1:
+                return self._block(event)
             return self._text(event) if event.style or event.tag else _scalar(self._text(event))
         if isinstance(event, yaml.MappingStartEvent):
             return self._mapping(depth)
@@ -212,6 +216,20 @@ class _Builder:
             self._check_dashes(item)
             items.append(self._node(item, depth + 1))
         return items
+
+    def _block(self, event: Any) -> str:
+        """Less the comments under it, which YAML takes for more text, so that a pattern would match nothing.
+
+        A block at the top level is prose, such as `refusal_text`, and is not read this way.
+        """
+        text, end = self._text(event), event.end_mark.line + bool(event.end_mark.column)
+        lines = [line.lstrip(" \t") for line in self._lines[_line(event) : end] if line]
+        comments = "".join(takewhile(lambda line: line.startswith("#"), reversed(lines[1:])))
+        if not comments:
+            return text
+        kept = text.rsplit("#", comments.count("#"))[0]
+        bare = kept.rstrip(" ")
+        return (bare.rstrip("\n") if bare.endswith("\n") else kept[:-1]) + "\n" * text.endswith("\n")
 
     def _check_dashes(self, item: Any) -> None:
         """To YAML, an item that is indented too far is more text of the one above, and a list would lose both."""
