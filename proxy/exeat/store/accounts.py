@@ -96,7 +96,11 @@ class Account:
 
     @classmethod
     def from_json(cls, state: dict[str, Any]) -> "Account":
-        return cls(state["calls"], Amount.from_json(state["held"]), state["periods"])
+        """Release 0.1.0 can leave a negative hold, which would enlarge every budget."""
+        held = Amount.from_json(state["held"])
+        if held.usd < 0 or held.tokens < 0:
+            held = held.bounded()
+        return cls(state["calls"], held, state["periods"])
 
 
 def bounds(period: str, now: int) -> tuple[int, int | None]:
