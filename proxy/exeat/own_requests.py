@@ -18,8 +18,9 @@ import h11
 from exeat.errors import SetupError
 
 _SECONDS = 10
-"""For the whole of a request, so that a server cannot hold it by dripping bytes."""
+"""To connect to each address, and then for all the rest, so that a server cannot hold a request by dripping bytes."""
 _CHUNK_BYTES = 64 * 1024
+_MAX_HEAD_BYTES = 256 * 1024
 
 
 class Unanswered(Exception):
@@ -94,8 +95,8 @@ class _Line:
     """A connection with one deadline. urllib has none, and would speak in the clear to a parent that expects TLS."""
 
     def __init__(self, peer: SplitResult) -> None:
-        self._deadline = time.monotonic() + _SECONDS
         self._socket = socket.create_connection((peer.hostname, _port(peer)), _SECONDS)
+        self._deadline = time.monotonic() + _SECONDS
         self.send: Callable[[bytes], object] = lambda data: self._timed().sendall(data)
         self.receive: Callable[[], bytes] = lambda: self._timed().recv(_CHUNK_BYTES)
 
@@ -155,7 +156,7 @@ def _tunnel(line: _Line, parent: SplitResult, server: SplitResult) -> None:
 def _exchange(
     line: _Line, method: str, target: str, headers: dict[str, str], body: bytes | None = None, limit: int = 0
 ) -> Answer:
-    http = h11.Connection(h11.CLIENT)
+    http = h11.Connection(h11.CLIENT, _MAX_HEAD_BYTES)
     if body is not None:
         headers = headers | {"Content-Length": str(len(body))}
     head = h11.Request(method=method, target=target, headers=list(headers.items()))
