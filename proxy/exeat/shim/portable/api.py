@@ -241,11 +241,6 @@ class _StandIn:
     def __setattr__(self, name: str, value: Any) -> None:
         setattr(self._inner, name, value)
 
-    def __call__(self, /, *args: Any, **kwargs: Any) -> Any:
-        if "__call__" not in vars(self):
-            raise TypeError(f"calling this {type(self._inner).__name__} is not guarded; add '__call__' to methods=")
-        return vars(self)["__call__"](*args, **kwargs)
-
     def __enter__(self) -> _StandIn:
         self._inner.__enter__()
         return self
@@ -261,13 +256,21 @@ class _StandIn:
         return await self._inner.__aexit__(*failure)
 
 
+class _CallableStandIn(_StandIn):
+    def __call__(self, /, *args: Any, **kwargs: Any) -> Any:
+        if "__call__" not in vars(self):
+            raise TypeError(f"calling this {type(self._inner).__name__} is not guarded; add '__call__' to methods=")
+        return vars(self)["__call__"](*args, **kwargs)
+
+
 def _stand_in(inner: _Kept, target: Target, methods: Iterable[str], names: tuple[str, ...]) -> _Kept:
     methods = (methods,) if isinstance(methods, str) else tuple(methods)
     found = {name: getattr(inner, name) for name in methods if hasattr(inner, name)}
     if not found:
         raise SetupError(f"{type(inner).__name__} has none of {', '.join(methods)}; name its own with methods=")
     tokens = target.form == "model"
-    return cast(_Kept, _StandIn(inner, {name: guarded(each, target, tokens, names) for name, each in found.items()}))
+    kind = _CallableStandIn if callable(inner) else _StandIn
+    return cast(_Kept, kind(inner, {name: guarded(each, target, tokens, names) for name, each in found.items()}))
 
 
 def guard_model(
