@@ -60,14 +60,14 @@ class AnthropicReader(Reader):
         elif kind == "content_block_stop":
             self._stop(event, _index(doc, self._latest))
         elif kind == "ping":
-            event.ping = event.plain = len(doc) == 1
+            event.ping = event.plain = len(doc) == 1 and "type" in doc
         else:
             self._read_message(event, kind)
 
     def _read_delta(self, event: Event, index: int, delta: Object) -> None:
         key = _DELTA_KEYS.get(text(delta.get("type")))
         event.plain = len(event.doc) == 3 and len(delta) == 2 and type(delta.get(key or "")) is str
-        event.plain &= "index" in event.doc
+        event.plain &= "index" in event.doc and "type" in event.doc
         if not delta.get("type"):
             key = next((key for key in _DELTA_KEYS.values() if key in delta), None)
         if key == "partial_json" or "partial_json" in delta:
@@ -81,6 +81,7 @@ class AnthropicReader(Reader):
             self.add_arguments(call, event, ("delta", "partial_json"), delta.get("partial_json"))
         elif index in self._by_index:
             self._by_index[index].claim(event)
+            event.plain = False
         elif key == "text":
             self.add_delta(event, ("delta", "text"), text(delta.get("text")), (0, index), True)
             event.splittable = True

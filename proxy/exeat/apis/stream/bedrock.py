@@ -1,5 +1,7 @@
 """Streamed Bedrock replies: ConverseStream, and each model's own events inside InvokeModelWithResponseStream."""
 
+import string
+
 from exeat.apis import invoke
 from exeat.apis.anthropic import Anthropic
 from exeat.apis.base import JsonPath
@@ -16,6 +18,8 @@ from exeat.violation import Violation
 
 _CONVERSE = Converse()
 _PLAIN = {"contentBlockIndex", "delta", "p"}
+_PADDING = string.ascii_letters + string.digits
+"""`p` holds the start of this, which hides an event's length."""
 _METRICS = "amazon-bedrock-invocationMetrics"
 _CALL_KEYS: dict[type, set[str]] = {
     Chat: {"choices"},
@@ -90,6 +94,7 @@ class ConverseReader(_AwsReader):
             self.add_delta(event, (*root, "delta", "text"), said, (0, index), True)
             event.splittable = not event.calls
             event.plain = not root and len(delta) == 1 and body.keys() <= _PLAIN
+            event.plain &= type(padding := body.get("p", "")) is str and _PADDING.startswith(padding)
 
     def _start(self, event: Event, path: JsonPath, index: int, use: Object) -> None:
         # Some clients add a delta to whichever block started last.

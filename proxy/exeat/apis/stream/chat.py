@@ -18,6 +18,12 @@ _PLAIN_CHUNK = {
 }  # fmt: skip
 _PLAIN_CHOICE = {"index", "delta", "text", "logprobs", "finish_reason"}
 _PLAIN_DELTA = {"content", "refusal", "reasoning_content", "reasoning", "tool_calls"}
+_CHANNELS = {
+    "content": ("content",),
+    "refusal": ("refusal",),
+    "reasoning": ("reasoning", "reasoning"),
+    "reasoning_content": ("reasoning", "reasoning_content"),
+}
 _CHAT = Chat()
 
 
@@ -48,6 +54,7 @@ class ChatReader(Reader):
     def read(self, event: Event) -> None:
         doc = event.doc
         event.plain = self._any_read and doc.keys() <= _PLAIN_CHUNK and not doc.get("usage")
+        event.labels = (doc.get("model"), doc.get("object"), doc.get("created"), doc.get("service_tier"))
         self._any_read = True
         choices = objects(doc.get("choices"))
         for place, choice in enumerate(choices):
@@ -77,10 +84,11 @@ class ChatReader(Reader):
             self._add_content(event, (*path, field, "content"), lane, content)
         if "text" in choice:
             self.add_delta(event, (*path, "text"), text(choice["text"]), (lane, "text"), not content)
+            event.plain &= type(choice["text"]) is str or not choice["text"]
         if not choice.keys() <= _PLAIN_CHOICE:
             event.plain = False
             if field == "delta":
-                self._read_calls(event, (*path, "message"), lane, member(choice.get("message")))
+                self._read_repeat(event, (*path, "message"), lane, member(choice.get("message")))
         if choice.get("logprobs"):
             event.logprobs = [*event.logprobs, (*path, "logprobs")]
         if reason := choice.get("finish_reason"):
@@ -94,6 +102,12 @@ class ChatReader(Reader):
         """Some servers call each piece a `message`. After deltas, a message only repeats them."""
         self._says_in_messages |= "message" in choice and not self.progress.deltas
         return "message" if self._says_in_messages else "delta"
+
+    def _read_repeat(self, event: Event, path: JsonPath, lane: int, message: Object) -> None:
+        if message:
+            echoes = [((*path, key), (lane, *channel)) for key, channel in _CHANNELS.items() if message.get(key)]
+            event.echoes = [*event.echoes, *echoes]
+            self._read_calls(event, path, lane, message)
 
     def _add_content(self, event: Event, path: JsonPath, lane: int, said: str) -> None:
         if lane in self._reasoning and not event.deltas:
@@ -138,9 +152,10 @@ class ChatReader(Reader):
                 raise unreadable("a tool call in it is of two kinds")
             call = self._call_for((lane, field, position(entry.get("index") or 0)), entry, body, kind)
             if call.state is not State.OPEN and not any(body.values()):
+                event.plain = False
                 continue
             call.claim(event, (*path, "tool_calls", place))
-            if entry.keys() - {"index", kind} or body.keys() - {"arguments", "input"}:
+            if entry.keys() - {"index", kind} or body.keys() - {"input" if kind == "custom" else "arguments"}:
                 event.plain = False
             self._read_body(call, event, (*path, "tool_calls", place, kind), body, kind)
         if any((body := member(delta.get("function_call"))).values()):

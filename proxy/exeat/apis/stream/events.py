@@ -35,7 +35,11 @@ class Event:
     remarks = ""
     """Comments and fields outside the JSON."""
     plain = False
-    """It holds no text but that of its deltas and pieces, so it needs no scan of its own."""
+    """It holds no text but that of its deltas, pieces and labels, so it needs no scan of its own."""
+    labels: tuple[Any, ...] = ()
+    """What events state again and again, such as the model. A plain event is scanned when these are new."""
+    echoes: Sequence[tuple[JsonPath, Channel]] = ()
+    """Strings that may repeat this event's delta to a channel, or all of that channel's text so far."""
     splittable = False
     """The start of its text may go ahead in an event of its own."""
     overtakes = False

@@ -86,6 +86,8 @@ class GeminiReader(Reader):
         event.plain = (
             self._any_read and len(event.deltas) == 1 and _is_plain(body, parts) and (not root or len(event.doc) == 1)
         )
+        if event.plain:
+            event.labels = _labels(body, parts[0])
         self._any_read = True
         # Some servers give a finish reason in every event, so it ends nothing.
         event.lingers = self.progress.stop_reason is not None
@@ -158,6 +160,14 @@ def _is_plain(body: Object, parts: list[Object]) -> bool:
         and candidate["content"].keys() <= {"role", "parts"}
         and parts[0].keys() <= {"text", "thought"}
     )
+
+
+def _labels(body: Object, part: Object) -> tuple[Any, ...]:
+    """The counts of tokens differ from event to event, and hold no text."""
+    if type(usage := body.get("usageMetadata")) is dict:
+        usage = {key: type(value) is int or value for key, value in usage.items()}
+    role = body["candidates"][0]["content"].get("role")
+    return usage, role, part.get("thought"), body.get("modelVersion"), body.get("createTime")
 
 
 def _steps(json_path: str) -> JsonPath:

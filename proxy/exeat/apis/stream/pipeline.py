@@ -1,5 +1,6 @@
 """Joins the steps into a `ReplyStream`, and minds the clock for what they hold."""
 
+import re
 import time
 from collections.abc import Callable, Iterable
 from contextlib import suppress
@@ -30,6 +31,8 @@ KEEP_ALIVE_SECONDS = 10.0
 
 _EVENT_OVERHEAD = 128
 _NULL_USAGE = b',"usage":null'
+_USUAL_NAME = re.compile(r"[a-z_.]{1,64}+(?:[A-Z][a-z]{1,16}+){0,3}+")
+"""Of an event. Clients go by it, so it is not left to a detector's chance match."""
 
 
 class Pipeline[Output]:
@@ -67,6 +70,7 @@ class Pipeline[Output]:
         self._past_assembly = onward
         self._salvaged: list[bytes] = []
         self._held = 0
+        self._clean_name: str | None = None
         self._pings: list[Event] = []
         self.ended = False
         self._shut = False
@@ -182,8 +186,8 @@ class Pipeline[Output]:
         self.ended |= event.terminal
         if self._shut:
             return
-        if event.remarks and self._redactor and self._redactor.rewrite_text(event.remarks, Role.TEXT) != event.remarks:
-            event.source = None
+        if (event.remarks or event.name != self._clean_name or event.is_raw) and self._redactor:
+            self._redact_frame(event, self._redactor)
         if event.terminal:
             self._end(reader.end)
             event.closes = [()]
@@ -192,6 +196,19 @@ class Pipeline[Output]:
         self._assembly.push(event)
         if event.terminal and self._unread.tolerated:
             self._assembly.give_up()
+
+    def _redact_frame(self, event: Event, redactor: Rewriter) -> None:
+        """What stands outside an event's JSON. Without its source, an event is written afresh."""
+        if event.remarks and redactor.rewrite_text(event.remarks, Role.TEXT) != event.remarks:
+            event.source = None
+        name = event.name
+        if not name or _USUAL_NAME.fullmatch(name) or (name := redactor.rewrite_text(name, Role.TEXT)) == event.name:
+            self._clean_name = event.name
+        else:
+            event.name, event.source = name, None
+        # A ping may go ahead of the step that would redact it.
+        if event.ping and event.is_raw:
+            event.ping = redactor.rewrite_json(event.data, lambda _: Role.TEXT) == event.data
 
     def _end(self, finish: Callable[[], None]) -> None:
         try:

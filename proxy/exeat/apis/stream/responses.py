@@ -48,7 +48,8 @@ class ResponsesReader(Reader):
         kind, doc = kind_of(event), event.doc
         family, _, stage = kind.rpartition(".")
         if type(number := doc.get("sequence_number")) is int:
-            self._sequence = number
+            self._sequence, number = number, None
+        event.labels = (kind, number, doc.get("content_index"), doc.get("summary_index"), doc.get("command_index"))
         index = doc.get("output_index")
         key = text(doc.get("item_id") or at(doc, ("item", "id"))) if index is None else position(index)
         call = self._calls.get(key) if self._calls else None
@@ -158,7 +159,8 @@ class ResponsesReader(Reader):
         if kind in _TERMINAL or (kind == "error" and self._on_socket):
             event.terminal = True
         elif kind in ("keepalive", "ping"):
-            event.ping = event.plain = event.doc.keys() <= {"type", "sequence_number"}
+            is_numbered = type(event.doc.get("sequence_number", 0)) is int
+            event.ping = event.plain = is_numbered and event.doc.keys() <= {"type", "sequence_number"}
 
     def _finish(self, call: ItemCall, item: Object) -> None:
         self.progress.open_calls.pop(call, None)

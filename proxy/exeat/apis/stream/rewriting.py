@@ -5,12 +5,12 @@ returned all of its text. If that text is the same, which it nearly always is, t
 """
 
 from collections import deque
-from collections.abc import Callable, Container
+from collections.abc import Callable, Container, Iterator
 from dataclasses import dataclass
 from typing import Any
 
 from exeat.apis.base import JsonPath, Rewriter, Role, TextFilter
-from exeat.apis.json_values import dump, is_json, load
+from exeat.apis.json_values import at, dump, is_json, load, text
 from exeat.apis.stream.events import UNREAD, Channel, Delta, Event, Whole
 from exeat.apis.stream.reader import Reader
 
@@ -98,6 +98,23 @@ class _Run:
             last.rest = ""
 
 
+@dataclass(slots=True)
+class _Echo:
+    """A string that repeats its channel. By itself it may end in the start of a value, which no scan would know."""
+
+    path: JsonPath
+    said: str
+    run: _Run
+    delta: Delta | None
+    """Set if it repeats only this delta."""
+
+    def filtered(self) -> str:
+        if self.delta:
+            return self.delta.text
+        returned = "".join(self.run.after)
+        return self.said if returned.startswith(self.said) else returned
+
+
 def _copy(event: Event) -> Event:
     copy = Event(event.name, event.data, {} if event.is_raw else load(event.data))
     copy.is_raw, copy.misshapen = event.is_raw, True
@@ -117,15 +134,16 @@ class Rewriting:
         self._results: dict[str, str] = {}
         self._unwritten: dict[Whole, str | None] = {}
         """For each whole that has been seen, what its next piece must say. None leaves its pieces alone."""
+        self._echoes: dict[Event, list[_Echo]] = {}
+        self._clean_labels: tuple[Any, ...] = ()
         self._changed = False
 
     def push(self, event: Event) -> None:
-        if not event.plain and (event.doc or event.is_raw):
+        if not event.plain or (event.labels and event.labels != self._clean_labels):
             self._rewrite_rest(event)
         for delta in event.deltas:
             if delta.text:
-                if (run := self._runs.get(delta.channel)) is None:
-                    run = self._runs[delta.channel] = _Run(self._rewriter.text_filter(), delta)
+                run = self._runs.get(delta.channel) or self._start_run(delta)
                 run.feed(delta)
                 self._changed |= run.changed
         for prefix in event.closes:
@@ -148,6 +166,10 @@ class Rewriting:
             first.lead, first.rest, run.returned = "", first.rest[len(run.returned) :], ""
             self._onward(self._carrier(first.delta, ready))
 
+    def _start_run(self, first: Delta) -> _Run:
+        run = self._runs[first.channel] = _Run(self._rewriter.text_filter(), first)
+        return run
+
     def _drain(self) -> None:
         queue = self._queue
         while queue and not queue[0].waits:
@@ -156,6 +178,10 @@ class Rewriting:
                 for path in event.logprobs:
                     event.set(path, [] if path[-1] == "logprobs" and "type" in event.doc else None)
                 event.logprobs = ()
+            if self._echoes:
+                for echo in self._echoes.pop(event, ()):
+                    if (said := echo.filtered()) != echo.said:
+                        event.set(echo.path, said)
             self._onward(event)
 
     def _close(self, prefix: Channel) -> None:
@@ -178,12 +204,17 @@ class Rewriting:
         return event
 
     def _rewrite_rest(self, event: Event) -> None:
-        """Every string that is neither a delta nor a piece."""
+        """Every string that is no delta, piece or echo."""
         if event.is_raw:
             if (data := self._rewriter.rewrite_json(event.data, lambda _: Role.TEXT)) != event.data:
                 event.data, event.edited = data, True
             return
+        if not event.doc:
+            return
         taken = {*(delta.path for delta in event.deltas), *(path for path, _ in event.pieces), *event.logprobs}
+        if event.echoes:
+            echoes = self._echoes[event] = list(self._true_echoes(event))
+            taken.update(echo.path for echo in echoes)
 
         def role_of(path: JsonPath) -> Role:
             is_taken = any(path[:size] in taken for size in range(1, len(path) + 1))
@@ -192,6 +223,19 @@ class Rewriting:
         if (data := self._rewriter.rewrite_json(event.data, role_of)) != event.data:
             event.data, event.doc = data, load(data)
             event.edited = self._changed = True
+        elif event.labels:
+            self._clean_labels = event.labels
+
+    def _true_echoes(self, event: Event) -> Iterator[_Echo]:
+        for path, channel in event.echoes:
+            own = next((delta for delta in event.deltas if delta.channel == channel and delta.text), None)
+            run = self._runs.get(channel) or (self._start_run(own) if own else None)
+            if run is None or not (said := text(at(event.doc, path))):
+                continue
+            if own and said == own.text:
+                yield _Echo(path, said, run, own)
+            elif "".join([*run.before, own.text if own else ""]).startswith(said):
+                yield _Echo(path, said, run, None)
 
     def _rewrite_piece(self, event: Event, path: JsonPath, whole: Whole) -> None:
         if whole not in self._unwritten:

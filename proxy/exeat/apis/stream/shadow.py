@@ -72,6 +72,7 @@ class Shadow:
         deltas = [*event.signed, *event.deltas] if self._masks_all else event.signed
         twin.deltas = [replace(delta, event=twin) for delta in deltas]
         if self._masks_all:
+            twin.labels, twin.echoes = event.labels, event.echoes
             twin.pieces = [(path, self._whole(whole)) for path, whole in event.pieces]
         if event.remarks and self._masks_all:
             twin.source = None
