@@ -51,6 +51,10 @@ class Inspection:
         self.minted: dict[str, str] = judge.minted
         """Every pseudonym put into a request, with its value. Those in responses are never here."""
 
+    def know(self, known: Mapping[str, str]) -> None:
+        """As `known` above, for a call whose head has been inspected already."""
+        self._judge.know(known)
+
     @property
     def stored_request(self) -> HttpRequest | None:
         """The request that was last inspected, as it may be stored."""

@@ -60,6 +60,11 @@ class Judge:
         self._known_mapping = known if plan.pseudonymised else None
         self._minted_by_value: dict[str, str] = {}
 
+    def know(self, known: Mapping[str, str]) -> None:
+        """Before the request's body is judged."""
+        self._known_mapping = known if self.plan.pseudonymised else None
+        vars(self).pop("_known", None)
+
     @cached_property
     def _replacer(self) -> Replacer:
         return Replacer(self._key)

@@ -52,7 +52,7 @@ class Model(Plain):
         call, self._received = self.call, request
         if uses_pseudonyms(call.tool.rules):
             await call.recall_pseudonyms()
-            call.use(call.tool, restores=True)
+            call.inspection.know(call.engine.vaults[call.agent].values)
         heavy = self.is_heavy(request)
         inspected = await self.inspect(await call.engine.compute(heavy, self.judge_payload, request))
         sent, claim = await call.engine.compute(heavy, self._plan, inspected)
@@ -137,11 +137,16 @@ class Model(Plain):
         except Refused as unreadable:
             self._tolerate(unreadable.violation)
         turn.reply = replace(turn.reply, usage=turn.usage)
-        if inspection.findings().output_redactions:
-            stored = replace(inspected.stored, body=self.endpoint.without_logprobs(inspected.stored.body))
-            decoded = self.endpoint.without_logprobs(inspected.decoded)
-            if decoded != inspected.decoded:
-                return replace(inspected, sent=inspection.with_body(inspected.sent, decoded), stored=stored)
+        return self._without_logprobs(inspected)
+
+    def _without_logprobs(self, inspected: Inspected[HttpResponse]) -> Inspected[HttpResponse]:
+        """Their tokens spell out a value in parts that no scan would know."""
+        inspection, without_them = self.call.inspection, self.endpoint.without_logprobs
+        actions = {found.action for found in inspection.findings().findings if found.direction == "response"}
+        if actions:
+            inspected = replace(inspected, stored=replace(inspected.stored, body=without_them(inspected.stored.body)))
+        if "redact" in actions and (decoded := without_them(inspected.decoded)) != inspected.decoded:
+            return replace(inspected, sent=inspection.with_body(inspected.sent, decoded))
         return inspected
 
     async def judge_response(self, response: HttpResponse) -> Inspected[HttpResponse]:
