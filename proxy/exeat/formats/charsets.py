@@ -50,6 +50,11 @@ def is_wide(codec: str) -> bool:
     return codec in _WIDTHS
 
 
+def has_shift_states(codec: str) -> bool:
+    """Such a codec can write the same text in many ways."""
+    return codec.startswith(_SEVEN_BIT)
+
+
 def is_utf_8(head: bytes) -> bool:
     """The last character may be cut short."""
     try:
@@ -89,7 +94,7 @@ def choose_codec(data: bytes, label: str | None) -> str:
             return UTF_8
     if not declared or declared == UTF_8:
         return UTF_8
-    if declared.startswith(_SEVEN_BIT) or (has_zero and declared in _WIDTHS):
+    if has_shift_states(declared) or (has_zero and declared in _WIDTHS):
         return declared
     return UTF_8 if is_utf_8(data) else declared
 
@@ -111,6 +116,41 @@ class Decoded:
             return self.mark + text.encode(self.codec, _errors(self.codec)) + self.tail
         except UnicodeError:
             raise limits.malformed("charset", f"the edited text cannot be written in {self.codec}; use UTF-8") from None
+
+
+class TextReader:
+    """Decodes a stream so that encoding the text gives the same bytes. The codec must have no shift states."""
+
+    def __init__(self, codec: str) -> None:
+        self._codec, self.errors = codec, _errors(codec)
+        self._decoder = codecs.getincrementaldecoder(codec)(self.errors)
+
+    @property
+    def unread(self) -> bytes:
+        """The start of a character."""
+        return self._decoder.getstate()[0]
+
+    def feed(self, data: bytes) -> str:
+        if self._codec == UTF_8:
+            return self._decoder.decode(data)
+        state = self._decoder.getstate()
+        text, source = self._read(data)
+        if text.encode(self._codec, self.errors) == source:
+            return text
+        # Big5 and Windows-31J have two codes for some characters. The one that would not come back stays as bytes.
+        self._decoder.setstate(state)
+        return "".join(
+            text if text.encode(self._codec, self.errors) == source else source.decode("ascii", self.errors)
+            for text, source in (self._read(data[at : at + 1]) for at in range(len(data)))
+        )
+
+    def _read(self, data: bytes) -> tuple[str, bytes]:
+        source = self.unread + data
+        try:
+            text = self._decoder.decode(data)
+        except UnicodeError:
+            raise limits.malformed("charset", f"the text is not valid {self._codec}") from None
+        return text, source[: len(source) - len(self.unread)]
 
 
 def _errors(codec: str) -> str:

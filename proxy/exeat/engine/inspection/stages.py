@@ -14,7 +14,7 @@ from exeat.engine.inspection.joining import Joiner
 from exeat.engine.inspection.judge import Judge, Place
 from exeat.engine.inspection.seams import Seams
 from exeat.formats import Piece, apply_edits, limits, sniff
-from exeat.formats.charsets import is_utf_8, is_wide
+from exeat.formats.charsets import TextReader, is_utf_8, is_wide
 from exeat.formats.eventstream import FrameParser
 from exeat.formats.media import HEAD_BYTES
 from exeat.formats.sse import SseEvent, SseParser
@@ -47,9 +47,8 @@ class Text:
     def __init__(self, setting: Setting, charset: str) -> None:
         self._setting = setting
         self._wide = is_wide(charset)
-        errors = "surrogatepass" if self._wide else "surrogateescape"
-        self._decoder = codecs.getincrementaldecoder(charset)(errors)
-        self._sent, self._stored = (codecs.getincrementalencoder(charset)(errors) for _ in range(2))
+        self._reader = TextReader(charset)
+        self._sent, self._stored = (codecs.getincrementalencoder(charset)(self._reader.errors) for _ in range(2))
         role = Role.TEXT if setting.role_of else Role.TOOL_RESULT
         self._filter: RedactingFilter | None = RedactingFilter(setting.judge, role, setting.place)
 
@@ -59,7 +58,7 @@ class Text:
             return data
         zero = -1 if self._wide else data.find(b"\0")
         if zero < 0 or not _is_binary(data[zero : zero + HEAD_BYTES]):
-            return self._emit(self._filter.feed(self._decoder.decode(data)), self._filter.stored)
+            return self._emit(self._filter.feed(self._reader.feed(data)), self._filter.stored)
         # An installer is a script with an archive behind it.
         self._setting.judge.skip("response", "binary part")
         return self.feed(data[:zero]) + self.flush() + self.feed(data[zero:])
@@ -68,7 +67,7 @@ class Text:
         if (last := self._filter) is None:
             return b""
         self._filter = None
-        cut_short = self._decoder.getstate()[0]
+        cut_short = self._reader.unread
         sent = self._emit(last.flush(), last.stored, final=True)
         self._setting.tap(cut_short)
         return sent + cut_short

@@ -17,7 +17,7 @@ from exeat.engine.inspection.messages import (
 )
 from exeat.engine.inspection.stages import Events, Frames, Lines, Setting, Stage, Text
 from exeat.formats import codings, media_type, sniff
-from exeat.formats.charsets import UTF_8
+from exeat.formats.charsets import UTF_8, has_shift_states
 from exeat.formats.media import HEAD_BYTES
 from exeat.formats.sse import SseEvent
 from exeat.violation import Reason, Refused
@@ -205,7 +205,9 @@ class BodyStream:
         start = head.decode(charset, "ignore").lstrip("\ufeff \t\r\n")
         if len(head) < HEAD_BYTES and any(opening.startswith(start.rstrip().lower()) for opening in _OPENINGS):
             return
-        if self._status == 206:
+        if has_shift_states(charset):
+            self._head = None
+        elif self._status == 206:
             # The text is only checked, so its length holds.
             self._stage, self.headers = Text(self._setting, charset), self._received
         elif start.startswith(("data:", "event:")) and charset == UTF_8:
