@@ -10,7 +10,7 @@ from collections.abc import Iterator
 from html.entities import html5
 
 from exeat.formats import limits
-from exeat.formats.document import Piece
+from exeat.formats.document import JsonPath, Piece
 from exeat.formats.escapes import Escape, Escaping, no_escapes
 from exeat.formats.spans import Spans
 
@@ -97,18 +97,20 @@ def _local(name: str) -> str:
 
 
 def _add_tag(spans: Spans, tag: re.Match[str]) -> None:
+    """The paths of its attributes start with its position, as those of an object's members share their start."""
     spans.add(*tag.span("name"), Piece(tag["name"], is_key=True), _NAME)
     if tag["attributes"]:
         for attribute in _ATTRIBUTE.finditer(spans.source, *tag.span("attributes")):
             spans.add(*attribute.span(1), Piece(attribute[1], is_key=True), _NAME)
             if (group := attribute.lastindex or 1) > 1:
-                _add_value(spans, *attribute.span(group), _local(attribute[1]), _UNQUOTED if group == 4 else _TEXT)
+                escaping = _UNQUOTED if group == 4 else _TEXT
+                _add_value(spans, *attribute.span(group), _local(attribute[1]), escaping, (tag.start(),))
 
 
-def _add_value(spans: Spans, start: int, end: int, key: str | None, escaping: Escaping) -> None:
+def _add_value(spans: Spans, start: int, end: int, key: str | None, escaping: Escaping, parent: JsonPath = ()) -> None:
     raw = spans.source[start:end]
     # The layout around a value is no part of it.
     if value := raw.strip():
         start += len(raw) - len(raw.lstrip())
         text = _decode(value) if escaping.find is _find_references else value
-        spans.add(start, start + len(value), Piece(text, key, (key,) if key else ()), escaping)
+        spans.add(start, start + len(value), Piece(text, key, (*parent, key) if key else ()), escaping)

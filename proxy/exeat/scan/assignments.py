@@ -130,7 +130,8 @@ def _locate_password(found: Candidate) -> Iterator[Span]:
 # These are cursors, nonces and public keys. Replacing one protects nothing and breaks the next request.
 _HARMLESS_TOKEN = re.compile(
     r"(?i)(?:page|next|prev|previous|continuation|pagination|cursor|sync|resume|csrf|xsrf|idempotency|client|request"
-    r"|progress|cancel|cancellation|publickey|change|lock)[_ -]?token\W*\Z"
+    r"|progress|cancel|cancellation|publickey|change|lock|authenticity|csrfmiddleware|requestverification)"
+    r"[_ -]?token\W*\Z"
     r"|(?:public|pub|publishable|site|cache|partition|sort|foreign|idempotency|object|s3|routing|gpg|host|row)_key\W*\Z"
 )
 # `ed25519.Ed25519PrivateKey` names a key and is none.
@@ -195,12 +196,15 @@ SECRET_KEY_WORDS = "|".join(words for _, words, _ in _BY_KEY)
 
 @lru_cache(maxsize=1024)
 def rules_for_key(key: str) -> tuple[tuple[str, Callable[[str], bool]], ...]:
-    """The categories that a whole value under this key may belong to, each with its test."""
+    """The categories that a whole value under this key may belong to, each with its test.
+
+    A form writes nested keys as `user[password]`.
+    """
     if _HARMLESS_TOKEN.search(key):
         return ()
     rules: dict[str, Callable[[str], bool]] = {}
     for category, words, test in _BY_KEY:
-        if re.search(rf"(?i)(?:{words})(?:_?confirm(?:ation)?|\d)?\Z", key):
+        if re.search(rf"(?i)(?:{words})(?:_?confirm(?:ation)?|\d)?\]?(?:\[\d*\])?\Z", key):
             rules.setdefault(category, test)
     return tuple(rules.items())
 

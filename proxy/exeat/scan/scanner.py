@@ -13,6 +13,7 @@ from typing import Any, NamedTuple
 import re2
 
 from exeat.errors import SetupError
+from exeat.scan import key_lines
 from exeat.scan.assignments import SECRET_KEY_WORDS, rules_for_key
 from exeat.scan.categories import NER, PII, SECRETS, expand, level_of
 from exeat.scan.detector import CONTEXT, Detector, compile_re2
@@ -105,11 +106,22 @@ class Scanner:
         doubtful = self._doubtful(texts)
         if telling:
             doubtful |= {index: None for index, key in enumerate(keys) if key in telling}
-        return {
-            index: found
-            for index in sorted(doubtful)
-            if (found := self._find(texts[index], "", keys[index], doubtful[index]))
-        }
+        findings = {}
+        for index in sorted(doubtful):
+            if found := self._find(texts[index], "", keys[index], doubtful[index]):
+                findings[index] = found
+        for index in doubtful if self._config.joins_key_lines else ():
+            if "PRIVATE KEY" in texts[index][-key_lines.HEADER_REACH :]:
+                self._add_key_lines(texts, keys, index, findings)
+        return findings
+
+    def _add_key_lines(
+        self, texts: Sequence[str], keys: Sequence[str | None], header: int, findings: dict[int, list[Finding]]
+    ) -> None:
+        for index, line in key_lines.after(texts, keys, header):
+            if line.category in self._categories and not self._is_exempt(_encode(texts[index][line.start : line.end])):
+                others = [each for each in findings.get(index, ()) if each.end <= line.start or each.start >= line.end]
+                findings[index] = sorted([*others, line], key=lambda each: each.start)
 
     def find_secrets(self, data: bytes) -> list[Finding]:
         """Searches bytes that need not be text for the built-in secrets. Offsets count bytes."""

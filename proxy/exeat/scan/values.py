@@ -39,3 +39,5 @@ class ScanConfig:
     exempt_patterns: tuple[str, ...] = ()
     """RE2 patterns. One must match a whole value to exempt it."""
     ner: NerConfig | None = None
+    joins_key_lines: bool = False
+    """`find_many` is given the strings of one body in order, so a private key may go on from one to the next."""

@@ -159,7 +159,9 @@ def _data_watches(rules: Rules, direction: Direction, cache_dir: Path | None) ->
     every_label = {name: label for group in groups.values() for name, label in group.labels.items()}
     for (_, values, exempt), group in groups.items():
         ner = None if group.categories.isdisjoint(NER) else _ner(rules)
-        config = ScanConfig(frozenset(group.categories), tuple(group.patterns), values, exempt, ner)
+        config = ScanConfig(
+            frozenset(group.categories), tuple(group.patterns), values, exempt, ner, joins_key_lines=True
+        )
         has_secrets = any(label.is_secret for label in group.labels.values())
         yield Watch(scanner_for(config, cache_dir), every_label | group.labels, has_secrets=has_secrets)
 
