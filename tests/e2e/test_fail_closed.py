@@ -10,12 +10,14 @@ from collections import Counter
 import httpx
 import pytest
 
+from exeat import Plugin
 from exeat.addons.dialer import Dialer
 from exeat.addons.upstream import ServerSide
 from exeat.engine import exchange, verdicts
 from exeat.engine.inspection import BodyStream, Inspection
 from exeat.engine.lifecycle import HEAVY_BYTES
 from exeat.engine.traffic import Plain
+from exeat.errors import AuditError
 from exeat.policy import Policy
 from exeat.store import ledger
 from tests.support import wire
@@ -60,6 +62,18 @@ async def test_fail_closed_at_a_crash_in_any_stage(
     assert await endings(proxy, 1) == [CRASHED]
     assert "quoted-traffic" not in response.text + str(proxy.records()) + str(capsys.readouterr())
     assert (await proxy.client.get("https://a.test/")).status_code == 200
+
+
+@pytest.mark.parametrize("mode", ["log", "redact", "replace", "halt"])
+async def test_fail_closed_in_every_mode_when_the_intent_cannot_be_written(proxied, upstream, monkeypatch, mode):
+    def full(*_):
+        raise AuditError("the disk is full")
+
+    proxy = await proxied(f"on_violation: {mode}\nrules: {{{NETWORK}}}")
+    monkeypatch.setattr(ledger, "admit", full)
+    assert (await proxy.client.get("https://a.test/")).status_code == 503
+    assert upstream.requests == []
+    assert await endings(proxy, 1) == [CRASHED]
 
 
 @pytest.mark.parametrize(("owner", "name"), [(Plain, "refusal"), (Plain, "charge"), (ServerSide, "close")])
@@ -109,6 +123,25 @@ async def test_a_call_whose_client_leaves_is_recorded_only_after_its_scan_has_st
     go_on.set()
     assert await endings(proxy, 1) == [("aborted", None)]
     assert proxy.records()[0]["redaction"]["input_redactions"] == 1
+
+
+async def test_one_record_when_the_client_leaves_while_its_refusal_is_masked(proxied):
+    plugin, masking, go_on = Plugin("slow"), threading.Event(), threading.Event()
+
+    @plugin.redactor("nothing")
+    def slow(text):
+        if "allowed_domains" in text:
+            masking.set()
+            go_on.wait(20)
+        return []
+
+    proxy = await proxied(plugins=(plugin,))
+    sending = asyncio.create_task(proxy.client.get("https://b.example/"))
+    await until(masking.is_set)
+    sending.cancel()
+    await until(lambda: not proxy.proxy.shared.connections)
+    go_on.set()
+    assert await endings(proxy, 1) == [("refused", "domain_denied")]
 
 
 @pytest.mark.parametrize("chunked", [False, True])

@@ -26,6 +26,12 @@ def test_limits_hold_three_reservations_fit_a_dollar_and_held_is_retryable(store
     assert call().reason is None
 
 
+@pytest.mark.parametrize("tool", ["search", "s*"])
+def test_limits_hold_for_a_tools_own_budget_while_its_calls_are_in_flight(store, tool):
+    calls = [Call(store, reserve=usd("0.30"), budgets=[budget("1", tool=tool)]) for _ in range(4)]
+    assert [each.reason for each in calls] == [None, None, None, "budget_held"]
+
+
 def test_spent_is_final_and_says_when_it_resets(store):
     daily = {"budgets": [budget("1", "day")], "reserve": usd("0.5")}
     Call(store, **daily).settle(usd("0.6"))

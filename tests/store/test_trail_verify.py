@@ -108,6 +108,17 @@ def test_tampering_shows_to_a_witness_when_the_keys_holder_signs_another_history
     assert "witness" in fault_of(lambda: trail_verify.verify_store(store, evidence_of(notary, [seen]))).problem
 
 
+def test_tampering_shows_when_a_witness_was_told_both_histories(store):
+    records, notary, honest = signed(store, 6)
+    replace_chain(store, [*map(Entry.from_json, records[:4]), entry(40), entry(50)])
+    notary.log.path.unlink()
+    forged = notary.sign().sound().checkpoints[store.origin]
+    assert trail_verify.verify_store(store, evidence_of(notary, [forged])).records == honest.size
+    for seen in ([honest, forged], [forged, honest]):
+        with pytest.raises(Tampered, match="witness"):
+            trail_verify.verify_store(store, evidence_of(notary, seen))
+
+
 def test_each_node_verifies_its_neighbours_chain_with_its_own_key(tmp_path):
     url = postgres_server().new_database()
     with open_store(StateDir(tmp_path / "a"), url) as a, open_store(StateDir(tmp_path / "b"), url) as b:

@@ -54,6 +54,12 @@ def test_redaction_total_in_path_query_headers_and_body():
     assert looking.findings().input_redactions == 6
 
 
+def test_redaction_total_in_each_header_of_one_name():
+    inspected = inspection().request(request(b"", *(("X-Note", value) for value in ("hello", EMAIL, AWS_KEY))))
+    expected = (("X-Note", "hello"), ("X-Note", "<EMAIL>"), ("X-Note", "<AWS_ACCESS_KEY>"))
+    assert inspected.sent.headers == inspected.stored.headers == expected
+
+
 @pytest.mark.parametrize(
     ("content_type", "body", "sent"),
     [
