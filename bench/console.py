@@ -5,16 +5,17 @@ import http.client
 import json
 import re
 import statistics
-import subprocess
 import sys
 import tempfile
 import threading
 import time
+from concurrent.futures import ThreadPoolExecutor
 from decimal import Decimal
 from functools import partial
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 from pathlib import Path
 
+from bench._processes import started
 from exeat.audit import CallInfo, CostInfo, Entry, PolicyInfo
 from exeat.console.options import admin_token
 from exeat.state import StateDir
@@ -67,17 +68,11 @@ def _fill(state, size):
 def _running(state, *arguments):
     """Gives the log of a command that serves the console, once it does."""
     log = state.path / "bench.log"
-    with log.open("w") as output:
-        command = [sys.executable, "-m", "exeat", *map(str, arguments), "--listen", "0", "--state", state.path]
-        process = subprocess.Popen(command, stdout=output, stderr=output)
-    try:
+    with started([sys.executable, "-m", "exeat", *arguments, "--listen", "0", "--state", state.path], log) as process:
         while ("listening" if "serve" in arguments else "console is at") not in log.read_text():
             assert process.poll() is None, log.read_text()
             time.sleep(0.05)
         yield log.read_text()
-    finally:
-        process.terminate()
-        process.wait()
 
 
 def _asker(state, log):
@@ -148,14 +143,15 @@ def _compare_use(state, rounds):
 
             def turn(*users):
                 stop, times, end = threading.Event(), [], time.monotonic() + 2
-                threads = [threading.Thread(target=user, args=(_asker(state, log), stop)) for user in users]
-                for thread in threads:
-                    thread.start()
-                while time.monotonic() < end:
-                    times.append(_milliseconds(call))
-                stop.set()
-                for thread in threads:
-                    thread.join()
+                with ThreadPoolExecutor() as pool:
+                    using = [pool.submit(user, _asker(state, log), stop) for user in users]
+                    try:
+                        while time.monotonic() < end:
+                            times.append(_milliseconds(call))
+                    finally:
+                        stop.set()
+                for user in using:
+                    user.result()  # If one failed, the console was not in use.
                 return times
 
             turn(_keep_tabs_open, _keep_verifying)  # The proxy signs the records that it found, and the child starts.

@@ -8,6 +8,7 @@ from decimal import Decimal
 from functools import partial
 from pathlib import Path
 
+from bench._processes import plain_environment
 from exeat.audit import CallInfo, CostInfo, Entry, PolicyInfo, body_hash
 from exeat.audit.checkpoint_log import CheckpointLog
 from exeat.audit.filters import RecordFilter
@@ -42,7 +43,9 @@ def _append(tx, numbers):
 def _command(state, *arguments):
     """The CPU seconds and peak megabytes of the real command."""
     command = [sys.executable, "-m", "exeat", "audit", *map(str, arguments), "--state", state.path]
-    metered = subprocess.run([sys.executable, "-c", _METER, *command], stdout=subprocess.PIPE, check=True)
+    metered = subprocess.run(
+        [sys.executable, "-c", _METER, *command], stdout=subprocess.PIPE, env=plain_environment(), check=True
+    )
     seconds, peak = map(float, metered.stdout.split())
     return seconds, peak / (2**20 if sys.platform == "darwin" else 2**10)
 
