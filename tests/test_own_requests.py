@@ -1,6 +1,5 @@
 import asyncio
 import base64
-import contextlib
 
 import pytest
 
@@ -8,6 +7,7 @@ from exeat import own_requests
 from exeat.engine.custody import CustodyOptions
 from exeat.own_requests import Client, Unanswered
 from tests.support.proxying import ALLOW_TEST_HOSTS, until
+from tests.support.wire import splice
 
 
 @pytest.fixture
@@ -15,19 +15,12 @@ def parent(raw_server, upstream, monkeypatch):
     """Starts a parent proxy that leads every CONNECT to `upstream`. Gives its address, and the heads that it got."""
     monkeypatch.setattr(own_requests, "is_local", lambda _: False)
 
-    async def copy(reader, writer):
-        with contextlib.closing(writer):
-            while data := await reader.read(65536):
-                writer.write(data)
-
     async def start(*, tls):
         heads = []
 
         async def tunnel(reader, writer):
             heads.append(await reader.readuntil(b"\r\n\r\n"))
-            answers, onward = await asyncio.open_connection("127.0.0.1", upstream.port)
-            writer.write(b"HTTP/1.1 200 OK\r\n\r\n")
-            await asyncio.gather(copy(reader, onward), copy(answers, writer))
+            await splice(reader, writer, upstream.port)
 
         return f"127.0.0.1:{await raw_server(tunnel, tls=tls)}", heads
 

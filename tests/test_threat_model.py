@@ -1,11 +1,11 @@
 """The threat model may point only at tests and sections that exist."""
 
 import re
-from pathlib import Path
 
 import pytest
 
-ROOT = Path(__file__).parents[1]
+from tests.support.manual import ROOT, anchors
+
 PAGE = (ROOT / "docs" / "threat-model.md").read_text()
 NAMED = re.compile(r"`(test_\w+)`")
 INVARIANTS = {
@@ -35,6 +35,4 @@ def test_every_link_leads_to_a_page_and_its_section():
     links = re.findall(r"\]\(([\w.-]+)(?:#([\w-]+))?\)", PAGE)
     assert links
     for page, section in links:
-        headings = re.findall(r"^#+ (.+)", (ROOT / "docs" / page).read_text(), re.MULTILINE)
-        anchors = [re.sub(r"[^\w -]", "", heading).lower().replace(" ", "-") for heading in headings]
-        assert not section or section in anchors, f"{page}#{section}"
+        assert section in {"", *anchors(f"docs/{page}")}, f"{page}#{section}"

@@ -13,13 +13,12 @@ from exeat.apis.pricing import PriceTable, estimate_usage
 from exeat.apis.stream import pipeline
 from exeat.formats import parse_json
 from tests.support.model_streams import cut, drive, inspection, restorer
-from tests.support.recorded import stated_tokens
+from tests.support.recorded import recorded_rows, stated_tokens
 
 
 @pytest.fixture(scope="module")
 def exchanges(corpus):
-    rows = [json.loads(line) for line in (corpus / "llm-traffic.jsonl").read_text().splitlines()]
-    rows = [row for row in rows if row["status"] == 200]
+    rows = [row for row in recorded_rows(corpus) if row["status"] == 200]
     for row in rows:
         url = urlsplit(row["url"])
         row["host"] = url.hostname

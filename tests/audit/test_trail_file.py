@@ -21,6 +21,7 @@ from exeat.errors import AuditError
 from exeat.state import StateDir
 from exeat.store import open_store
 from exeat.store.trail_retention import drop_records
+from tests.support.documents import places
 from tests.support.trails import (
     AUDIT_FOLDER,
     DAY,
@@ -91,14 +92,6 @@ def export(tmp_path_factory):
         fill(store, 4, "a")
         lines = exported(notary)
         return Export(folder / "trail.jsonl", evidence_of(notary), lines, earlier)
-
-
-def places(value, path=()):
-    if path:
-        yield path
-    if isinstance(value, dict | list):
-        for key in value if isinstance(value, dict) else range(len(value)):
-            yield from places(value[key], (*path, key))
 
 
 def edited(record, path, value):

@@ -17,11 +17,6 @@ from tests.support.tls_peers import handshake
 LONG_NAME = ".".join(["a" * 60] * 3) + ".test"
 
 
-@pytest.fixture
-def state(tmp_path):
-    return StateDir(tmp_path / "state")
-
-
 def now():
     return datetime.now(UTC)
 

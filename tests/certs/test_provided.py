@@ -13,11 +13,6 @@ CA = ("basicConstraints=critical,CA:TRUE", "keyUsage=critical,keyCertSign", "sub
 
 
 @pytest.fixture
-def state(tmp_path):
-    return StateDir(tmp_path / "state")
-
-
-@pytest.fixture
 def make(tmp_path):
     def run(name, *, key=EC, extensions=CA, parent=None, protect="-nodes"):
         command = f"openssl req -config /dev/null -x509 -newkey {key} {protect} -days 90 -subj /CN={name}"

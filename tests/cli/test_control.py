@@ -1,12 +1,12 @@
 import json
 import os
-import time
 
 import pytest
 import typer
 from typer.testing import CliRunner
 
 from exeat.cli import control
+from exeat.clock import now
 from exeat.store import approvals, ledger
 from exeat.store.ledger import Amount
 from tests.support import stores
@@ -26,10 +26,6 @@ def run(where, monkeypatch):
     control.register(app)
     monkeypatch.setattr(os, "environ", dict(os.environ))
     return lambda *arguments, after=(): CliRunner().invoke(app, [*arguments, *where, *after])
-
-
-def now():
-    return time.time_ns() // 1000
 
 
 def ask(store, id, text="POST /refund"):

@@ -13,14 +13,11 @@ import botocore.credentials
 import grpc
 import pytest
 import websockets
-from cryptography.hazmat.primitives import serialization
 
 from exeat.audit.capture import open_capture
-from exeat.certs import open_authority
 from exeat.engine.keyring import Keyring, with_stand_ins
 from exeat.errors import SetupError
 from exeat.policy import load_policy
-from exeat.state import StateDir
 from exeat.store import captures, open_store
 from tests.support import providers
 from tests.support.proxying import Reply, routing_flags, run_exeat, write_policy
@@ -177,11 +174,9 @@ async def grpc_turns(stack, proxied, upstream, key):
         async for message in messages:
             yield message.replace(b"KEY", dict(context.invocation_metadata())["authorization"].encode())
 
-    leaf, pem = open_authority(StateDir(upstream.ca.parents[1])).leaf("a.test"), serialization.Encoding.PEM
-    private = leaf.key.private_bytes(pem, serialization.PrivateFormat.PKCS8, serialization.NoEncryption())
     handler = grpc.method_handlers_generic_handler("Echo", {"Many": grpc.stream_stream_rpc_method_handler(echo)})
     server = grpc.aio.server(handlers=[handler], compression=grpc.Compression.Gzip)
-    tls = grpc.ssl_server_credentials([(private, leaf.certificate.public_bytes(pem))])
+    tls = grpc.ssl_server_credentials([upstream.key_pair("a.test")])
     port = server.add_secure_port("127.0.0.1:0", tls)
     await server.start()
     stack.push_async_callback(server.stop, 0)

@@ -22,8 +22,8 @@ from exeat.policy import Policy
 from exeat.store import ledger
 from tests.support import wire
 from tests.support.fake_secrets import fake
-from tests.support.proxying import Reply, events, run_exeat, until
-from tests.support.wire import H2Peer, endings
+from tests.support.proxying import Reply, events, until
+from tests.support.wire import endings
 
 CRASHED = ("refused", "internal_error")
 NETWORK = "network: {allowed_domains: [a.test]}"
@@ -262,65 +262,3 @@ async def test_one_record_for_every_request_that_upstream_saw_after_kill_9(serve
     assert {seen.target for seen in upstream.requests} <= set(records)
     assert records["/0-hang/0"]["outcome"] == records["/1-hang/0"]["outcome"] == "interrupted"
     assert (await proxy.command("audit", "verify")).returncode == 0
-
-
-async def test_sigterm_lets_calls_finish_and_records_those_that_do_not(served, upstream):
-    proxy, answer = await served(wire.ALLOW_TEST_HOSTS, "--drain", "60"), asyncio.Event()
-
-    async def reply(seen):
-        await (answer.wait() if seen.target == "/slow" else asyncio.Future())
-        return "done"
-
-    upstream.reply = reply
-    slow, endless = (asyncio.create_task(proxy.client.get(f"https://a.test/{path}")) for path in ("slow", "endless"))
-    await until(lambda: len(upstream.requests) == 2)
-    proxy.process.send_signal(signal.SIGTERM)
-    await until(lambda: any(line["event"] == "draining" for line in proxy.log()))
-    async with httpx.AsyncClient() as direct:
-        assert (await direct.get(f"{proxy.admin}/readyz")).status_code == 503
-    with pytest.raises(httpx.ConnectError):
-        await proxy.new_client().get("https://a.test/late")
-    answer.set()
-    assert (await slow).text == "done"
-    assert await proxy.stop() == 0
-    with pytest.raises(httpx.TransportError):
-        await endless
-    assert [record["outcome"] for record in proxy.records()] == ["completed", "aborted"]
-
-
-async def test_a_connection_is_not_idle_while_flow_control_holds_back_a_response(proxied, upstream):
-    proxy = await proxied()
-    upstream.reply = Reply(bytes(200_000))
-    peer = await H2Peer.through(proxy)
-    stream = peer.request()
-    await peer.read_until(lambda: peer.bodies[stream])
-    (connection,) = proxy.proxy.shared.connections
-    connection.sweep(float("inf"))
-    for which in (None, stream):
-        peer.h2.increment_flow_control_window(200_000, which)
-    peer.flush()
-    assert await peer.read_until(lambda: stream in peer.ended)
-    assert len(peer.bodies[stream]) == 200_000
-
-
-async def test_a_port_in_use_and_an_unusable_state_folder_get_one_line(proxied, tmp_path):
-    taken = (await proxied()).port
-    (tmp_path / "file").touch()
-    for flags, said in (
-        (("--listen", taken, "--state", tmp_path / "other"), "already in use; choose another with --listen"),
-        (("--listen", 0, "--state", tmp_path / "file" / "state"), str(tmp_path / "file")),
-    ):
-        result = await run_exeat("serve", "--admin", 0, *flags, cwd=tmp_path)
-        assert (result.returncode, len(result.stderr.splitlines())) == (2, 1), result.stderr
-        assert said in result.stderr
-
-
-async def test_traffic_cannot_add_metric_series(proxied):
-    proxy, sizes = await proxied(), []
-    async with httpx.AsyncClient() as direct:
-        for batch in "ab":
-            for number in range(1 if batch == "a" else 10):
-                for suffix in ("test", "example"):
-                    await proxy.client.request(f"M{batch.upper()}", f"http://{batch}{number}.{suffix}/{number}")
-            sizes.append(len((await direct.get(f"{proxy.admin}/metrics")).text.splitlines()))
-    assert sizes[0] == sizes[1]

@@ -5,12 +5,9 @@ import threading
 
 import grpc
 import pytest
-from cryptography.hazmat.primitives import serialization
 
 from exeat import Plugin
-from exeat.certs import open_authority
 from exeat.engine.inspection import Inspection
-from exeat.state import StateDir
 from tests.support import wire
 from tests.support.fake_secrets import fake
 from tests.support.proxying import until
@@ -37,12 +34,9 @@ async def service(stack, proxied, upstream):
             yield message.upper()
         context.set_code(grpc.StatusCode.ABORTED)
 
-    leaf = open_authority(StateDir(upstream.ca.parents[1])).leaf("a.test")
-    pem = serialization.Encoding.PEM
-    key = leaf.key.private_bytes(pem, serialization.PrivateFormat.PKCS8, serialization.NoEncryption())
     handlers = {"One": grpc.unary_unary_rpc_method_handler(one), "Many": grpc.stream_stream_rpc_method_handler(many)}
     server = grpc.aio.server(handlers=[grpc.method_handlers_generic_handler("Echo", handlers)])
-    credentials = grpc.ssl_server_credentials([(key, leaf.certificate.public_bytes(pem))])
+    credentials = grpc.ssl_server_credentials([upstream.key_pair("a.test")])
     secure, plain = server.add_secure_port("127.0.0.1:0", credentials), server.add_insecure_port("127.0.0.1:0")
     await server.start()
     stack.push_async_callback(server.stop, 0)

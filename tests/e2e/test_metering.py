@@ -15,15 +15,14 @@ from tests.support import providers
 from tests.support.governing import Stall, ask, policy, reason, recorded, says, standing, url, usd
 from tests.support.model_streams import cut
 from tests.support.proxying import Reply, events, until
-from tests.support.recorded import stated_tokens
+from tests.support.recorded import recorded_rows, stated_tokens
 
 SHELL = ToolCall("execute_shell", {"command": "make clean"})
 JSON = {"content-type": "application/json"}
 
 
 async def test_every_recorded_exchange_is_charged_the_providers_own_tokens(proxied, upstream, corpus):
-    rows = [json.loads(line) for line in (corpus / "llm-traffic.jsonl").read_text().splitlines()]
-    rows = [row for row in rows if row["status"] == 200]
+    rows = [row for row in recorded_rows(corpus) if row["status"] == 200]
     proxy = await proxied(policy(network={"allowed_domains": sorted({urlsplit(row["url"]).hostname for row in rows})}))
     expected = {}
     for row in rows:

@@ -3,7 +3,6 @@
 import asyncio
 import shutil
 import signal
-import time
 from collections import Counter
 from decimal import Decimal
 
@@ -75,9 +74,7 @@ async def test_limits_hold_on_three_nodes_when_one_is_killed_under_load(served, 
     def admitted():
         return [record for record in first.records() if record["admitted_at"]]
 
-    deadline = time.monotonic() + 60
-    while len(admitted()) < 120 and time.monotonic() < deadline:  # Until a live node has sealed the dead one's calls.
-        await asyncio.sleep(0.5)
+    await until(lambda: len(admitted()) >= 120, 60, pause=0.5)  # A live node has sealed the dead one's calls.
     assert Counter(record["call"]["tool"] for record in admitted()) == {"rated": 60, "paid": 60}
     assert sum(Decimal(record["cost"]["usd"]) for record in first.records()) == Decimal("0.60")
     arrived = Counter(seen.headers["host"] for seen in upstream.requests)

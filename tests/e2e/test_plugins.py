@@ -5,11 +5,11 @@ import dataclasses
 import json
 import os
 import re
+import shlex
 import subprocess
 import sys
 import threading
 import traceback
-from pathlib import Path
 
 import pytest
 from structlog.testing import capture_logs
@@ -21,11 +21,12 @@ from exeat.engine.plugins.runner import Runner
 from exeat.shim.embedded import shut_down
 from exeat.turn import ToolCall
 from tests.support import providers
+from tests.support.governing import reason
+from tests.support.manual import ROOT, blocks
 from tests.support.proxying import events, run_exeat, until, write_policy
 from tests.support.recordings import ask, assert_unchanged, model_reply, replayed, rpc
 from tests.support.shimming import EMAIL, embedded, shared_scanner_cache  # noqa: F401
 
-ROOT = Path(__file__).parents[2]
 POLICY = """
 tools: {crm: {match: {host: mcp.test}, api: mcp}}
 rules:
@@ -55,10 +56,6 @@ def tickets(text):
 
 def no_shell(call):
     return "no shells" if call.tool.endswith("shell") else None
-
-
-def reason(response):
-    return response.headers.get("x-exeat-reason")
 
 
 async def test_no_leak_to_a_guard_which_sees_frozen_redacted_values(proxied, upstream, plugin):
@@ -286,7 +283,7 @@ async def test_a_subscriber_hears_of_an_approval(proxied, plugin):
 
 def test_the_embedded_shim_runs_the_manuals_plugin(embedded, capsys):  # noqa: F811
     manual = {}
-    exec((ROOT / "docs/plugins.md").read_text().split("```python\n")[1].partition("```")[0], manual)
+    exec(*blocks("docs/plugins.md", "python"), manual)
     options, ran = embedded() | {"plugins": [manual["plugin"]]}, []
     assert exeat.enforce(ran.append, tool_name="note", **options)("ORD-12345678") is None
     assert "".join(exeat.stream_enforce(["a ORD-1", "2345678 b"], **options)) == "a <ORDER_ID> b"
@@ -339,9 +336,9 @@ def installed(tmp_path_factory):
 
 
 async def test_the_example_package_works_in_each_worker(served, upstream, installed, tmp_path):
-    trail, text = tmp_path / "copy.jsonl", POLICY.replace("crm:", "issue_refund: {match: {host: a.test}}, crm:")
-    flags = ("--workers", "2", "--plugin", "helpdesk")
-    proxy = await served(text, *flags, env=installed | {"HELPDESK_TRAIL": str(trail)})
+    trail, text = tmp_path / "trail.jsonl", POLICY.replace("crm:", "issue_refund: {match: {host: a.test}}, crm:")
+    setting, _, _, *flags = shlex.split(blocks("docs/plugins.md", "sh")[0].splitlines()[1])
+    proxy = await served(text, "--workers", "2", *flags, cwd=tmp_path, env=installed | dict([setting.split("=")]))
     for amount, status in ((500, 403), (500, 403), (5, 200), (5, 200)):
         response = await proxy.new_client().post("https://a.test/", json={"amount": amount, "for": "CUST-123456"})
         assert response.status_code == status

@@ -1,8 +1,6 @@
 """What records and refusals say as data, and what a running engine does around them."""
 
 import asyncio
-import base64
-import random
 
 import pytest
 from opentelemetry.proto.collector.trace.v1.trace_service_pb2 import ExportTraceServiceRequest
@@ -17,7 +15,6 @@ from exeat.errors import AuditError
 from exeat.shim.embedded import shut_down
 from exeat.store import controls, ledger, rollups
 from exeat.turn import ToolCall
-from tests.support.inspecting import inspection
 from tests.support.proxying import Reply, until
 from tests.support.recordings import ask, model_reply
 from tests.support.shimming import EMAIL, embedded, shared_scanner_cache  # noqa: F401
@@ -114,16 +111,3 @@ async def test_the_embedded_shim_exports_spans(embedded, upstream, monkeypatch):
     (body,) = [seen.body for seen in upstream.requests if seen.target == "/v1/traces"]
     (span,) = ExportTraceServiceRequest.FromString(body).resource_spans[0].scope_spans[0].spans
     assert span.name == "exeat function"
-
-
-@pytest.mark.parametrize("kind", ["plain text", "model text"])
-def test_an_endless_base64_run_is_held_within_a_bound(kind):
-    if kind == "plain text":
-        feed = inspection().response_stream(200, (("content-type", "text/plain"),)).feed
-    else:
-        feed = inspection().redactor("response").text_filter().feed
-    held, noise = 0, random.Random(1)
-    for _ in range(64):
-        chunk = base64.b64encode(noise.randbytes(3 * 2**14))
-        held += len(chunk) - len(feed(chunk if kind == "plain text" else chunk.decode()))
-        assert held <= 2**20 + 2**16

@@ -17,6 +17,7 @@ from tests.support import providers
 from tests.support.inspecting import AWS_KEY, EMAIL, PASSWORD, PEM, cut
 from tests.support.model_streams import sdk_read
 from tests.support.proxying import Reply, events, write_policy
+from tests.support.recorded import recorded_rows
 from tests.support.redacting import (
     CODINGS,
     PSEUDONYMS,
@@ -299,7 +300,7 @@ async def test_opaque_fields_are_left_alone_by_position(proxied, upstream):
 
 
 async def test_redaction_total_recorded_traffic_passes_with_both_bodies_unchanged(proxied, upstream, corpus):
-    rows = [json.loads(line) for line in (corpus / "llm-traffic.jsonl").read_text().splitlines()]
+    rows = recorded_rows(corpus)
     proxy = await proxied("rules: {network: {enabled: false}, secret_detection: {enabled: true}}")
     chance, changed = random.Random(0), []
     for number, row in enumerate(rows):

@@ -2,13 +2,11 @@
 
 import asyncio
 import base64
-import contextlib
 import hmac
 import os
 import re
 import shutil
 import subprocess
-from pathlib import Path
 
 import pytest
 from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PrivateKey
@@ -21,8 +19,10 @@ from exeat.own_requests import Client
 from exeat.policy import Destination, parse_policy
 from exeat.policy.remote import Expired
 from exeat.state import StateDir
+from tests.support.manual import blocks
 from tests.support.operating import admin_get, allowing, passes, reaches
 from tests.support.proxying import Reply, until
+from tests.support.wire import splice
 
 TOKEN = "the-policy-token"
 KEY = Ed25519PrivateKey.generate()
@@ -60,16 +60,9 @@ async def test_it_is_fetched_with_the_token(server):
 async def test_it_is_fetched_through_the_parent_proxy_which_never_sees_the_token(server, raw_server, monkeypatch):
     heads = []
 
-    async def copy(reader, writer):
-        with contextlib.closing(writer):
-            while data := await reader.read(65536):
-                writer.write(data)
-
     async def parent(reader, writer):
         heads.append(await reader.readuntil(b"\r\n\r\n"))
-        answers, onward = await asyncio.open_connection("127.0.0.1", server.port)
-        writer.write(b"HTTP/1.1 200 OK\r\n\r\n")
-        await asyncio.gather(copy(reader, onward), copy(answers, writer))
+        await splice(reader, writer, server.port)
 
     monkeypatch.setattr("exeat.own_requests.is_local", lambda _: False)
     loaded = await server.load(client=Client((server.ca,), f"http://me:pw@127.0.0.1:{await raw_server(parent)}"))
@@ -163,8 +156,7 @@ def test_fail_closed_an_expired_policy_allows_no_function_or_tunnel():
 
 @pytest.mark.skipif(not shutil.which("openssl"), reason="needs openssl")
 async def test_the_documented_recipe_signs_a_policy_that_an_agents_file_can_name(server, served, tmp_path):
-    manual = (Path(__file__).parents[2] / "docs/operations.md").read_text()
-    (recipe,) = [block for block in re.findall(r"```sh\n(.*?)```", manual, re.DOTALL) if "pkeyutl" in block]
+    (recipe,) = [block for block in blocks("docs/operations.md", "sh") if "pkeyutl" in block]
     (tmp_path / "policy.yaml").write_text(POLICY)
     subprocess.run(["sh", "-ec", recipe], cwd=tmp_path, check=True, env={"PATH": os.environ["PATH"]})
     server.policy = Reply((tmp_path / "signed.yaml").read_bytes())

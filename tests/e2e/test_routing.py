@@ -18,7 +18,7 @@ from exeat.state import StateDir
 from exeat.store import controls
 from tests.support import wire
 from tests.support.proxying import Reply, Upstream, until
-from tests.support.wire import OK, endings, in_front_of, read_request, read_response, rest_of
+from tests.support.wire import OK, endings, in_front_of, read_request, read_response, rest_of, splice
 
 no_internal_errors = wire.no_internal_errors
 pytestmark = pytest.mark.usefixtures("no_internal_errors")
@@ -268,19 +268,12 @@ def parent(raw_server, upstream):
     """A proxy that wants a login, leads every CONNECT to `upstream`, and answers plain requests itself."""
 
     async def start(heads, *, tls=False):
-        async def copy(source, target):
-            while data := await source.read(1 << 16):
-                target.write(data)
-            target.close()
-
         async def serve(reader, writer):
             heads.append(head := await read_request(reader))
             if base64.b64encode(b"me:p@ss") not in head:
                 writer.write(b"HTTP/1.1 407 Login\r\nContent-Length: 0\r\n\r\n")
             elif head.startswith(b"CONNECT"):
-                onward = await asyncio.open_connection("127.0.0.1", upstream.port)
-                writer.write(b"HTTP/1.1 200 OK\r\n\r\n")
-                await asyncio.gather(copy(reader, onward[1]), copy(onward[0], writer))
+                await splice(reader, writer, upstream.port)
             else:
                 writer.write(OK)
 

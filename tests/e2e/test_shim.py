@@ -1,7 +1,6 @@
 import asyncio
 import json
 import os
-import re
 import socket
 import subprocess
 import sys
@@ -18,6 +17,7 @@ from exeat.shim.portable.connected import ProxyLine
 from exeat.store import captures
 from exeat.turn import ToolCall
 from tests.support import providers
+from tests.support.manual import ROOT, blocks
 from tests.support.proxying import run_exeat, until
 from tests.support.recordings import assert_unchanged, replayed
 from tests.support.shimming import EMAIL, REDACT
@@ -257,9 +257,9 @@ async def test_fail_closed_without_our_proxy(raw_server, monkeypatch):
 
 
 def test_the_examples_in_the_manual_run(tmp_path):
-    page = (Path(__file__).parents[2] / "docs" / "shim.md").read_text()
-    (tmp_path / "policy.yaml").write_text(re.findall(r"```yaml\n(.*?)```", page, re.DOTALL)[0])
-    (tmp_path / "examples.py").write_text("\n".join(re.findall(r"```python\n(.*?)```", page, re.DOTALL)))
+    page = (ROOT / "docs/shim.md").read_text()
+    (tmp_path / "policy.yaml").write_text(*blocks("docs/shim.md", "yaml"))
+    (tmp_path / "examples.py").write_text("\n".join(blocks("docs/shim.md", "python")))
     done = subprocess.run([sys.executable, "examples.py"], cwd=tmp_path, env=os.environ, capture_output=True, text=True)
     assert (done.returncode, done.stderr) == (0, "")
     assert all(f"`{name}" in page for name in shim.__all__ if name not in ("PluginLoadError", "ComplianceError"))

@@ -242,3 +242,18 @@ async def test_a_hundred_thousand_websocket_messages_leave_memory_flat(served, e
     assert next(echoes) == 50_000
     assert sizes[-1] - sizes[2] < 8 * MIB
     await until(proxy.records)
+
+
+async def test_a_connection_is_not_idle_while_flow_control_holds_back_a_response(proxied, upstream):
+    proxy = await proxied()
+    upstream.reply = Reply(bytes(200_000))
+    peer = await H2Peer.through(proxy)
+    stream = peer.request()
+    await peer.read_until(lambda: peer.bodies[stream])
+    (connection,) = proxy.proxy.shared.connections
+    connection.sweep(float("inf"))
+    for which in (None, stream):
+        peer.h2.increment_flow_control_window(200_000, which)
+    peer.flush()
+    assert await peer.read_until(lambda: stream in peer.ended)
+    assert len(peer.bodies[stream]) == 200_000

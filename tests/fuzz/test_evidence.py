@@ -55,8 +55,8 @@ def test_tampering_shows_in_any_damaged_proof(file, sample):
         proven = claims(file)
     except (AuditError, Tampered):
         return
-    for claim, record in proven:
-        assert (claim, record) in claims(PROOFS[0]) if record else claim.startswith("the ")
+    genuine = [claim for path in PROOFS for claim in claims(path)]
+    assert all(claim in genuine for claim in proven)
 
 
 def check_trail(file, trail):

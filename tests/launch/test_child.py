@@ -9,6 +9,7 @@ import sys
 import pytest
 
 from exeat.launch import run_child
+from tests.support.proxying import until
 
 PARENT = """
 import asyncio, os, signal, sys
@@ -69,8 +70,7 @@ async def test_a_program_that_cannot_run_gets_one_line(tmp_path, capfd):
 async def test_cancelling_kills_the_child_and_restores_handlers(tmp_path):
     handler, file = signal.getsignal(signal.SIGTERM), tmp_path / "pid"
     task = asyncio.create_task(run_child(["sh", "-c", f"echo $$ > {file}; exec sleep 100"], os.environ))
-    while not (file.exists() and file.read_text()):
-        await asyncio.sleep(0.01)
+    await until(lambda: file.exists() and file.read_text())
     task.cancel()
     await asyncio.wait([task])
     with pytest.raises(ProcessLookupError):

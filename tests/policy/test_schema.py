@@ -9,6 +9,7 @@ import yaml
 from exeat.errors import PolicyError, PolicyValidationError
 from exeat.policy import parse_policy
 from exeat.scan import DEFAULT_PII, SECRETS
+from tests.support.documents import places
 
 
 def test_text_and_money_keep_what_was_written():
@@ -159,12 +160,6 @@ def test_no_leak_of_a_key_pasted_into_the_policy():
         parse_policy("credentials: {k: {source: hunter2, hosts: ['https://u:hunter2@a.test'], header: X}}", local=True)
     assert "never the key itself" in str(caught.value)
     assert "hunter2" not in str(caught.value)
-
-
-def places(value, path=()):
-    for key, item in value.items() if isinstance(value, dict) else enumerate(value) if isinstance(value, list) else ():
-        yield (*path, key)
-        yield from places(item, (*path, key))
 
 
 @pytest.mark.parametrize("wrong", [None, True, "x y", [[1]], {"x": {"y": []}}], ids=repr)

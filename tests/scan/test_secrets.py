@@ -1,5 +1,4 @@
 import base64
-import json
 import sysconfig
 from pathlib import Path
 
@@ -7,6 +6,7 @@ import pytest
 
 from exeat.scan import SECRETS, family_of
 from tests.support.fake_secrets import fake, fake_value
+from tests.support.recorded import recorded_rows
 from tests.support.scanning import found, redacted, scanner
 
 
@@ -129,5 +129,5 @@ def _strings(value, key=None):
 
 
 def test_real_model_traffic_holds_no_secret(corpus):
-    for line in (corpus / "llm-traffic.jsonl").read_text().splitlines():
-        assert scanner(SECRETS).find_many(*zip(*_strings(json.loads(line)), strict=True)) == {}
+    for row in recorded_rows(corpus):
+        assert scanner(SECRETS).find_many(*zip(*_strings(row), strict=True)) == {}

@@ -14,14 +14,12 @@ import pytest
 
 import exeat
 from exeat import enforce
+from exeat.clock import now
 from exeat.store import approvals, controls
+from tests.support.proxying import until
 from tests.support.shimming import EMAIL, REDACT, wait_for
 
 BRIEF = "resource_limits: {max_call_duration_seconds: 0.3}"
-
-
-def now():
-    return time.time_ns() // 1000
 
 
 def test_arguments_and_results_are_redacted_and_recorded(door):
@@ -168,8 +166,7 @@ async def test_one_record_when_it_is_cancelled_at_any_point(door):
         await asyncio.sleep(wait)
 
     task = asyncio.create_task(tool(60))
-    while not started:
-        await asyncio.sleep(0.001)
+    await until(lambda: started)
     task.cancel()
     with pytest.raises(asyncio.CancelledError):
         await task
@@ -315,8 +312,9 @@ def test_a_reported_cost_is_spent_and_must_be_sane(door):
 @pytest.mark.parametrize("limit", ["resources: {max_tokens: 10}", "rate_limits: {global_limit: {max_tokens: 10}}"])
 def test_reported_tokens_count_against_limits(embedded, limit):
     tool = enforce(**embedded(limit))(lambda: exeat.report_cost(output_tokens=6))
+    tool()
     with pytest.raises((exeat.CostLimitError, exeat.ResourceLimitError)):
-        for _ in range(4):
+        for _ in range(2):
             tool()
 
 

@@ -10,6 +10,7 @@ from exeat.state import StateDir
 from exeat.store import controls, ledger, open_store
 from exeat.store.ledger import Amount
 from tests.support.ledger import HOUR, NOW, SECOND, Call, admission, budget, rate, records, standing, usd
+from tests.support.shimming import wait_for
 
 
 def test_limits_hold_three_reservations_fit_a_dollar_and_held_is_retryable(store):
@@ -140,8 +141,7 @@ def test_limits_hold_across_a_restart_and_an_open_intent_is_sealed_with_its_rese
     store.close()
     with open_store(StateDir(tmp_path / "state"), store_url) as again:
         assert Call(again, rates=[rate(1)]).reason == "rate_limit"
-        while not again.recover(NOW):  # PostgreSQL ends the old session in its own time.
-            pass
+        wait_for(lambda: again.recover(NOW))  # PostgreSQL ends the old session in its own time.
         (record,) = records(again)
         assert (record["id"], record["outcome"]) == (entry.id, "interrupted")
         wanted = {"usd": "0.7", "model": "m", "input_tokens": 10, "output_tokens": 15, "estimated": True}

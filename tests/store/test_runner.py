@@ -31,11 +31,6 @@ def add_and_fail(tx):
     raise KeyError("mine")
 
 
-@pytest.fixture
-def state(tmp_path):
-    return StateDir(tmp_path / "state")
-
-
 async def test_queued_work_shares_a_commit_and_fails_alone(store):
     entered, release, transactions = threading.Event(), threading.Event(), []
     blocker = asyncio.ensure_future(asyncio.to_thread(store.transact, lambda tx: (entered.set(), release.wait())))

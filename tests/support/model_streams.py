@@ -11,6 +11,7 @@ from exeat.scan import Restorer
 from exeat.turn import ToolCall
 from exeat.violation import Reason, Refused, Violation
 from tests.support import providers
+from tests.support.inspecting import cut  # noqa: F401
 
 DENIED = Violation(Reason.TOOL_DENIED, "rules.denied_tools", "Exeat refused the tool call")
 
@@ -40,10 +41,6 @@ def open_stream(dialect, **options):
     chosen = endpoint(dialect)
     request = chosen.read_request(providers.request(dialect, stream=True))
     return chosen.open_stream(providers.stream_type(dialect), request, **options)
-
-
-def cut(data, size):
-    return [data[start : start + size] for start in range(0, len(data), size)]
 
 
 @dataclass

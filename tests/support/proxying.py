@@ -21,14 +21,13 @@ from dataclasses import dataclass, field
 
 import httpx
 import pytest
-from cryptography.hazmat.primitives import serialization
 from hypercorn.asyncio import serve
 from hypercorn.config import Config
 
 from exeat.addons.listeners import bind
 from exeat.addons.proxy import Proxy
 from exeat.addons.settings import Settings
-from exeat.certs import open_authority
+from exeat.certs import open_authority, pem
 from exeat.engine.roster import OneAgent
 from exeat.policy import load_policy
 from exeat.state import StateDir
@@ -37,7 +36,7 @@ from exeat.store import open_store
 ALLOW_TEST_HOSTS = "rules: {network: {allowed_domains: ['*.test']}}"
 
 
-async def until(condition, timeout=20):
+async def until(condition, timeout=20, pause=0.01):
     """Waits for a plain or async function to return something true, and returns that."""
     deadline = time.monotonic() + timeout
     while True:
@@ -45,7 +44,7 @@ async def until(condition, timeout=20):
         if result := await result if inspect.isawaitable(result) else result:
             return result
         assert time.monotonic() < deadline, f"{condition} did not become true"
-        await asyncio.sleep(0.01)
+        await asyncio.sleep(pause)
 
 
 @dataclass
@@ -91,14 +90,17 @@ class Upstream:
         self._folder = folder
         self.ca = folder / "certs" / "ca.pem"
 
+    def key_pair(self, host):
+        """The private key and the certificate for that name, in PEM."""
+        leaf = self._authority.leaf(host)
+        return pem.encode_key(leaf.key), pem.encode(leaf.certificate)
+
     def tls(self, protocols=("h2", "http/1.1"), name=None):
         """A server context with a certificate for `name`, or else for whatever name is asked for."""
 
         def context_for(host):
-            leaf, path = self._authority.leaf(host), self._folder / "leaf.pem"
-            pem, private = serialization.Encoding.PEM, serialization.PrivateFormat.PKCS8
-            key = leaf.key.private_bytes(pem, private, serialization.NoEncryption())
-            path.write_bytes(leaf.certificate.public_bytes(pem) + key)
+            path = self._folder / "leaf.pem"
+            path.write_bytes(b"".join(self.key_pair(host)))
             context = ssl.SSLContext(ssl.PROTOCOL_TLS_SERVER)
             context.load_cert_chain(path)
             context.set_alpn_protocols(protocols)

@@ -1,8 +1,12 @@
-"""The usage in a recorded exchange, by each provider's documented arithmetic."""
+"""The corpus's recorded exchanges, and the usage in one by each provider's documented arithmetic."""
 
 import json
 
 from botocore.eventstream import EventStreamBuffer
+
+
+def recorded_rows(corpus):
+    return [json.loads(line) for line in (corpus / "llm-traffic.jsonl").read_text().splitlines()]
 
 
 def stated_tokens(row):

@@ -11,7 +11,8 @@ from backports import zstd
 from exeat.audit.capture import open_capture
 from exeat.store import captures, open_store
 from tests.support import providers
-from tests.support.proxying import Reply, events
+from tests.support.governing import says, url
+from tests.support.proxying import Reply
 
 URL = "https://a.test/x"
 BOTH = "pii_redaction: {}, secret_detection: {}"
@@ -31,13 +32,12 @@ def policy(rules=BOTH, top=""):
 
 
 def model_url(dialect, stream=False):
-    return f"https://{providers.HOSTS[dialect]}{providers.target(dialect, stream=stream)}"
+    return url(dialect, stream=stream)
 
 
 def model_reply(dialect, text="", calls=(), *, stream=False):
-    if stream:
-        return events(providers.stream(dialect, text, calls), providers.stream_type(dialect))
-    return Reply(providers.reply(dialect, text, calls))
+    said = says(dialect, text, calls, stream=stream)
+    return said if stream else Reply(said)
 
 
 async def ask(client, dialect, prompt="Hello", *, stream=False):

@@ -158,3 +158,16 @@ class H2Peer:
                     self.ended.add(event.stream_id)
             self.flush()
         return True
+
+
+async def splice(reader, writer, port):
+    """As a parent proxy: accepts a CONNECT that has been read, and joins its sender to that port of loopback."""
+
+    async def copy(source, target):
+        with contextlib.closing(target):
+            while data := await source.read(1 << 16):
+                target.write(data)
+
+    answers, onward = await asyncio.open_connection("127.0.0.1", port)
+    writer.write(b"HTTP/1.1 200 OK\r\n\r\n")
+    await asyncio.gather(copy(reader, onward), copy(answers, writer))

@@ -9,6 +9,7 @@ from exeat.turn import ToolCall
 from tests.support import providers
 from tests.support.inspecting import EMAIL
 from tests.support.model_streams import cut, drive, inspection, open_stream, sdk_read
+from tests.support.recorded import recorded_rows
 
 WARN = "pii_redaction: {action: warn}"
 
@@ -39,7 +40,7 @@ def test_the_copy_keeps_a_call_that_was_refused(dialect):
 
 
 def test_warnings_change_no_recorded_stream_and_a_clean_copy_keeps_its_bytes(corpus):
-    for row in map(json.loads, (corpus / "llm-traffic.jsonl").read_text().splitlines()):
+    for row in recorded_rows(corpus):
         if "stream" not in row["content_type"]:
             continue
         url, looking, stored = urlsplit(row["url"]), inspection(WARN), []

@@ -1,8 +1,6 @@
 import copy
 import json
-import re
 from dataclasses import replace
-from pathlib import Path
 
 import pytest
 
@@ -11,6 +9,7 @@ from exeat.policy import load_policy, parse_policy
 from exeat.turn import Message, ModelReply, ModelRequest, ToolCall, Usage
 from exeat.violation import Reason
 from tests.support.conversing import Conversation, calls_of, monitor_of, refuses, rule
+from tests.support.manual import blocks
 
 CONFIRM = ("must_call_before", {"first": "confirm", "then": "refund"})
 REQUEST = ModelRequest("m", messages=[Message("user", "hi")])
@@ -163,9 +162,8 @@ def test_a_policy_and_its_tools_share_one_monitor():
 
 
 def test_the_manuals_example_works():
-    manual = (Path(__file__).parents[3] / "docs/behavior.md").read_text()
-    policies = [parse_policy(text) for text in re.findall(r"```yaml\n(.*?)```", manual, re.DOTALL)]
-    assert refuses(Monitor(policies[0].rules).call_tools(None, calls_of("issue_refund"))[1])
+    policy = parse_policy(blocks("docs/behavior.md", "yaml")[0])
+    assert refuses(Monitor(policy.rules).call_tools(None, calls_of("issue_refund"))[1])
 
 
 def test_shadows_own_files_are_enforced(corpus):

@@ -1,6 +1,7 @@
 import base64
 import gzip
 import json
+import random
 import tracemalloc
 from urllib.parse import urlsplit
 
@@ -14,6 +15,7 @@ from exeat.formats import codings
 from exeat.formats.eventstream import Frame
 from exeat.violation import Refused
 from tests.support.inspecting import AWS_KEY, BOTH, CARD, EMAIL, JSON, PEM, cut, drain, inspection, request, response
+from tests.support.recorded import recorded_rows
 
 TEXT = ("Content-Type", "text/plain")
 SSE = ("Content-Type", "text/event-stream")
@@ -197,8 +199,7 @@ def test_fail_closed_json_past_the_limit_is_refused():
 
 
 def test_redaction_total_real_model_traffic_is_unchanged(corpus):
-    for line in (corpus / "llm-traffic.jsonl").read_text().splitlines():
-        row = json.loads(line)
+    for row in recorded_rows(corpus):
         url = urlsplit(row["url"])
         target = f"{url.path}?{url.query}".rstrip("?")
         endpoint = model_api(row["api"].partition("-")[0]).endpoint("POST", target)
@@ -217,3 +218,16 @@ def test_redaction_total_real_model_traffic_is_unchanged(corpus):
             while stream.pending:
                 sent += stream.approve()
             assert sent == body, row["conversation"]
+
+
+@pytest.mark.parametrize("kind", ["plain text", "model text"])
+def test_an_endless_base64_run_is_held_within_a_bound(kind):
+    if kind == "plain text":
+        feed = inspection().response_stream(200, (("content-type", "text/plain"),)).feed
+    else:
+        feed = inspection().redactor("response").text_filter().feed
+    held, noise = 0, random.Random(1)
+    for _ in range(64):
+        chunk = base64.b64encode(noise.randbytes(3 * 2**14))
+        held += len(chunk) - len(feed(chunk if kind == "plain text" else chunk.decode()))
+        assert held <= 2**20 + 2**16

@@ -3,7 +3,6 @@
 import asyncio
 import importlib
 import os
-import re
 import subprocess
 import sys
 import sysconfig
@@ -13,11 +12,12 @@ from pathlib import Path
 import pytest
 
 from exeat.shim.one_file import ADAPTERS, assemble
+from tests.support.manual import blocks
 from tests.support.shimming import EMAIL
 
 ROOT = Path(__file__).parents[3]
 FRAMEWORKS = ROOT / ".venv-frameworks"
-PAGE = (ROOT / "docs" / "frameworks.md").read_text()
+PAGE = "docs/frameworks.md"
 POLICY = """
     tools:
       pay: {arguments: [{path: amount, op: "<=", value: 100}]}
@@ -64,9 +64,9 @@ async def test_the_adapter_in_the_one_file_shim(proxied, run, tmp_path, adapter,
 
 
 async def test_the_examples_in_the_manual_run(proxied, run, tmp_path, exeat):
-    proxy = await proxied(re.search(r"```yaml\n(.*?)```", PAGE, re.DOTALL)[1])
+    proxy = await proxied(*blocks(PAGE, "yaml"))
     (tmp_path / "exeat.py").write_text(exeat("shim", *(f"--adapter={name}" for name in ADAPTERS)).stdout)
-    await run(proxy, "-c", "\n".join(re.findall(r"```python\n(.*?)```", PAGE, re.DOTALL)))
+    await run(proxy, "-c", "\n".join(blocks(PAGE, "python")))
     assert [record["outcome"] for record in proxy.records()] == ["refused", "completed", "refused", "refused"]
 
 

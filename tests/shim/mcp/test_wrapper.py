@@ -2,19 +2,18 @@
 
 import asyncio
 import json
-import re
 import signal
 import subprocess
 import sys
-from pathlib import Path
 
 import pytest
 
 from exeat.store import controls
+from tests.support.manual import blocks
 from tests.support.proxying import run_exeat, write_policy
 from tests.support.shimming import EMAIL, Door, wait_for
 
-PAGE = (Path(__file__).parents[3] / "docs" / "mcp-stdio.md").read_text()
+PAGE = "docs/mcp-stdio.md"
 CALL = json.dumps({"jsonrpc": "2.0", "id": 1, "method": "tools/call", "params": {"name": "look"}}) + "\n"
 
 SERVER = f"""
@@ -45,10 +44,6 @@ plugin.guard(lambda call: "not today" if call.tool == "mcp.look" else None)
 """
 
 
-def example(language):
-    return re.search(rf"```{language}\n(.*?)```", PAGE, re.DOTALL)[1]
-
-
 def outcomes(folder):
     return [(record["call"]["tool"], record["outcome"]) for record in Door("", folder, None, None).records()]
 
@@ -75,10 +70,10 @@ async def test_the_manuals_example_with_the_real_client_and_server_beside_a_prox
     from mcp import Client, MCPError, StdioServerParameters
     from mcp.client.stdio import stdio_client
 
-    proxy = await proxied(example("yaml"))
+    proxy = await proxied(*blocks(PAGE, "yaml"))
     engine = proxy.proxy.engine
     (tmp_path / "server.py").write_text(SERVER)
-    arguments = json.loads(example("json"))["mcpServers"]["crm"]["args"]
+    arguments = json.loads(*blocks(PAGE, "json"))["mcpServers"]["crm"]["args"]
     arguments = ["-m", "exeat", *(sys.executable if word == "python" else word for word in arguments)]
     with (tmp_path / "stderr").open("w") as log:
         launch = StdioServerParameters(command=sys.executable, args=arguments, cwd=tmp_path)
