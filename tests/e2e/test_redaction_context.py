@@ -98,6 +98,16 @@ async def test_streamed_text_that_cannot_be_decoded_is_the_servers_fault(proxied
     assert (await proxy.client.get(URL)).headers["x-exeat-reason"] == "upstream_error"
 
 
+@pytest.mark.parametrize(("coding", "reason"), [("utf-8", None), ("compress", "upstream_error")])
+async def test_a_models_stream_in_an_unknown_coding(proxied, upstream, coding, reason):
+    proxy = await proxied(policy())
+    upstream.reply = model_reply("chat", cut(GITHUB_TOKEN, 9), stream=True)
+    upstream.reply.headers["content-encoding"] = coding
+    response = await ask(proxy.client, "chat", stream=True)
+    assert response.headers.get("x-exeat-reason") == reason
+    assert ("<GITHUB_TOKEN>" in response.text) == (reason is None)
+
+
 @pytest.mark.parametrize("rules", [BOTH, PSEUDONYMS])
 async def test_a_finding_in_a_models_host_name_is_recorded(proxied, upstream, rules):
     proxy = await proxied(policy(rules, "on_violation: log\ntools: {llm: {match: {host: '*.a.test'}, api: openai}}"))

@@ -8,7 +8,7 @@ from typing import Any
 from exeat.checks.tools import check_tool
 from exeat.engine.core import Engine
 from exeat.engine.inspection import Inspection
-from exeat.formats import Piece
+from exeat.formats import Piece, apply_edits
 from exeat.policy import Policy, Rules, Tool
 from exeat.violation import Reason, Refused, Step, Violation
 
@@ -92,9 +92,7 @@ class Verdicts:
             found = self.inspection.survey([Piece(text, None, (), False)]).get(0, ())
         except Exception:
             return "(withheld, since it could not be scanned)"
-        for _, edit in reversed(found):
-            text = text[: edit.start] + edit.text + text[edit.end :]
-        return text
+        return apply_edits(text, [edit for _, edit in found]) if found else text
 
     def at(self, stage: str) -> None:
         """Whatever is raised from here on is that stage's verdict."""

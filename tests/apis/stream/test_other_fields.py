@@ -75,6 +75,20 @@ def test_no_leak_of_a_repeated_value_that_is_only_warned_about():
     assert b"<GITHUB_TOKEN>" in b"".join(kept) and GITHUB_TOKEN[:6].encode() not in b"".join(kept)
 
 
+def finishing(said, lane=0):
+    return providers.sse(None, {"choices": [{"index": lane, "delta": {"content": said}, "finish_reason": "stop"}]})
+
+
+def test_redaction_total_when_every_chunk_has_a_finish_reason():
+    output = drive(open_stream("chat", redactor=redactor()), [*map(finishing, cut(TEXT, 9)), DONE]).output
+    assert "".join(strings(output, "delta")) == REDACTED
+
+
+def test_a_finished_choice_holds_up_no_other():
+    stream, chunks = open_stream("chat", redactor=redactor()), finishing("Done") + finishing("Also done", lane=1)
+    assert stream.feed(chunks) == chunks
+
+
 def objects_in(value, path=()):
     if isinstance(value, dict):
         yield path, value

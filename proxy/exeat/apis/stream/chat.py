@@ -7,7 +7,7 @@ from exeat.apis.chat import STOP_REASONS, Chat, envelope, is_signed, write_usage
 from exeat.apis.json_values import Object, arr, at, member, obj, objects, position, text, unreadable
 from exeat.apis.refusals import openai_error
 from exeat.apis.sloppy import texts
-from exeat.apis.stream.events import Call, Delta, Event, State
+from exeat.apis.stream.events import Call, Channel, Delta, Event, State
 from exeat.apis.stream.framing import DONE
 from exeat.apis.stream.reader import Progress, Reader
 from exeat.turn import ModelReply
@@ -18,7 +18,7 @@ _PLAIN_CHUNK = {
 }  # fmt: skip
 _PLAIN_CHOICE = {"index", "delta", "text", "logprobs", "finish_reason"}
 _PLAIN_DELTA = {"content", "refusal", "reasoning_content", "reasoning", "tool_calls"}
-_CHANNELS = {
+_CHANNELS: dict[str, Channel] = {
     "content": ("content",),
     "refusal": ("refusal",),
     "reasoning": ("reasoning", "reasoning"),
@@ -39,6 +39,8 @@ class ChatReader(Reader):
         self._reasoning: set[int] = set()
         self._any_read = False
         self._says_in_messages = False
+        self._may_go_on = False
+        """The first choice has given a finish reason beside text, as some servers do in every chunk."""
         self._sent_lanes: set[int] = set()
 
     def meter(self, event: Event) -> None:
@@ -73,6 +75,8 @@ class ChatReader(Reader):
 
     def _read_choice(self, event: Event, path: JsonPath, choice: Object) -> None:
         lane = position(choice.get("index") or 0)
+        if lane and self._may_go_on:
+            event.closes, self._may_go_on = [*event.closes, (0,)], False
         field = "delta" if "delta" in choice else self._field_of(choice)
         delta = member(choice.get(field))
         content = delta.get("content")
@@ -93,7 +97,10 @@ class ChatReader(Reader):
             event.logprobs = [*event.logprobs, (*path, "logprobs")]
         if reason := choice.get("finish_reason"):
             event.plain = False
-            event.closes = [*event.closes, (lane,)]
+            if event.deltas and not lane and not event.calls:
+                self._may_go_on = True
+            else:
+                event.closes = [*event.closes, (lane,)]
             if not lane or not self.progress.stop_reason:
                 self.progress.stop_reason = STOP_REASONS.get(text(reason), "end_turn")
             self._finish_calls(lane, cut_short=reason in ("length", "content_filter", "error"))

@@ -16,6 +16,7 @@ from exeat.engine.faults import upstream_error
 from exeat.engine.inspection import Inspected
 from exeat.engine.inspection.credentials import is_signed
 from exeat.engine.inspection.framing import BODY_HEADERS
+from exeat.engine.inspection.messages import unreadable
 from exeat.engine.lifecycle import HEAVY_BYTES, Call, Claim, is_policy_violation
 from exeat.engine.model_turn import ModelTurn
 from exeat.engine.ports import Downstream
@@ -23,6 +24,7 @@ from exeat.engine.reading import ResponseBody
 from exeat.engine.traffic.plain import Plain, refusal_response
 from exeat.engine.verdicts import uses_pseudonyms
 from exeat.formats import codings, media_type, parse_json
+from exeat.formats.charsets import codec_named
 from exeat.turn import Usage
 from exeat.violation import Reason, Refused, Violation
 
@@ -96,7 +98,7 @@ class Model(Plain):
                 return
             inspected = await self.inspect_head(replace(head, headers=without(head.headers, BODY_HEADERS)))
             self.call.response, copy.headers = copy, inspected.stored.headers
-            decoder = codings.decoder_for(header(head.headers, "content-encoding"))
+            decoder = _decoder_for(header(head.headers, "content-encoding"))
             self.start(client, head.status, inspected.sent.headers)
             async with contextlib.aclosing(_decoded(body, decoder)) as pieces:
                 await self._relay(self._stream, pieces, client)
@@ -134,8 +136,8 @@ class Model(Plain):
             return inspected
         try:
             turn.reply = self.endpoint.read_reply(inspected.document, headers, inspected.decoded)
-        except Refused as unreadable:
-            self._tolerate(unreadable.violation)
+        except Refused as refusal:
+            self._tolerate(refusal.violation)
         turn.reply = replace(turn.reply, usage=turn.usage)
         return self._without_logprobs(inspected)
 
@@ -270,6 +272,14 @@ async def _start_of(body: ResponseBody, coding: str | None, *, lines: bool) -> b
         if (not lines or b"\n{" in start) if is_json else len(start) >= len(b"event:"):
             break
     return start
+
+
+def _decoder_for(coding: str | None) -> codings.Decoder:
+    """Clients ignore a charset given as a coding. Any other unknown one could hide a tool call."""
+    try:
+        return codings.decoder_for(None if codec_named(coding) else coding)
+    except Refused as refusal:
+        raise Refused(unreadable(refusal.violation)) from None
 
 
 async def _decoded(body: ResponseBody, decoder: codings.Decoder) -> AsyncGenerator[bytes]:
