@@ -140,3 +140,10 @@ def test_text_in_the_block_of_a_tool_call_is_scanned():
     chunks = providers.encode("anthropic", [*events[:3], ("content_block_delta", stray), *events[3:]])
     output = drive(open_stream("anthropic", redactor=redactor()), chunks).output
     assert b"<EMAIL>" in output and EMAIL.encode() not in output
+
+
+@pytest.mark.parametrize("empty", [{"content_block": None}, {"delta": {"partial_json": ""}}])
+def test_a_gateway_that_writes_empty_fields_in_every_event_keeps_its_calls(empty):
+    chunks = providers.stream("anthropic", "Hello", [ToolCall("weather", {"city": "Oslo"})])
+    chunks = [*chunks[:-1], providers.sse("message_stop", {"type": "message_stop", **empty})]
+    assert drive(open_stream("anthropic"), chunks).output == b"".join(chunks)

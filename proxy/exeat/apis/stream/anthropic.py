@@ -45,13 +45,13 @@ class AnthropicReader(Reader):
 
     def read(self, event: Event) -> None:
         kind, doc = kind_of(event), event.doc
-        if "content_block" in doc and kind != "content_block_start":
+        if is_call(obj(doc.get("content_block"))) and kind != "content_block_start":
             raise unreadable("a block in it stands outside the event that starts one")
         if kind.startswith("content_block"):
             self.require_label(event.name == kind)
         if kind == "content_block_delta":
             self._read_delta(event, _index(doc, self._latest), member(doc.get("delta")))
-        elif "partial_json" in obj(doc.get("delta")):
+        elif obj(doc.get("delta")).get("partial_json"):
             raise unreadable("it has arguments that belong to no tool call")
         elif kind == "content_block_start":
             self._settle_broken(cut_short=False)
