@@ -124,3 +124,10 @@ async def test_no_leak_of_a_warned_value_through_stored_logprobs(proxied, upstre
     reply["choices"][0]["logprobs"] = {"content": [{"token": part, "logprob": -1} for part in cut(GITHUB_TOKEN, 10)]}
     assert (await ask(proxy.client, "chat")).json() == reply
     await assert_kept_nowhere(proxy, *cut(GITHUB_TOKEN, 10))
+
+
+async def test_a_count_of_passes_is_no_password(proxied, upstream):
+    proxy = await proxied(policy())
+    body = '{"pass": 1520, "fail": 3, "login": {"pass": "123456"}, "password": 1520}'
+    redacted = '{"pass": 1520, "fail": 3, "login": {"pass": "<PASSWORD>"}, "password": "<PASSWORD>"}'
+    assert await both_ways(proxy, upstream, body) == redacted

@@ -178,6 +178,10 @@ def _locate_api_key(found: Candidate) -> Iterator[Span]:
         yield 0, len(value)
 
 
+def _is_whole_password(value: str) -> bool:
+    return value.count(" ") < 8 and is_password(value)
+
+
 def _is_key_value(shortest: int) -> Callable[[str], bool]:
     return lambda value: bool(re.fullmatch(r"[!-~]+", value)) and is_random(value, shortest)
 
@@ -185,7 +189,9 @@ def _is_key_value(shortest: int) -> Callable[[str], bool]:
 _BY_KEY: tuple[tuple[str, str, Callable[[str], bool]], ...] = (
     ("aws_secret_key", _AWS_SECRET, lambda value: bool(re.fullmatch("[A-Za-z0-9+/]{40}", value))),
     ("gcp_service_account", "private_key_id", lambda value: bool(re.fullmatch("[0-9a-f]{40}", value))),
-    ("password", f"{_PASSWORD}|^pass", lambda value: value.count(" ") < 8 and is_password(value)),
+    ("password", _PASSWORD, _is_whole_password),
+    # A test report has `{"pass": 1520, "fail": 3}`.
+    ("password", "^pass", lambda value: not re.fullmatch(r"\d{1,5}", value) and _is_whole_password(value)),
     ("generic_api_key", "token", _is_key_value(16)),
     ("generic_api_key", _API_KEY, _is_key_value(12)),
     ("generic_api_key", _ANY_KEY, _is_opaque_key),
