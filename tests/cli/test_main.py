@@ -3,6 +3,8 @@ import json
 import os
 import pkgutil
 import re
+import subprocess
+import sys
 
 import pytest
 import typer
@@ -45,3 +47,10 @@ def test_natural_variants_are_accepted(run, tmp_path):
     assert run("scan", "--policy", "p.yaml", input="to ada@mail.example.org").stdout == "to <EMAIL>"
     assert json.loads(run("env", "--json").stdout)["HTTPS_PROXY"] == "http://127.0.0.1:8080"
     assert "contradict" in str(run("env", "--json", "--format", "shell").exception)
+
+
+def test_a_character_that_the_locale_lacks_is_spelt_out(tmp_path):
+    (tmp_path / "p.yaml").write_text("name: café", encoding="utf-8")
+    command, plain = [sys.executable, "-m", "exeat", "check", "p.yaml"], os.environ | {"PYTHONIOENCODING": "ascii"}
+    done = subprocess.run(command, cwd=tmp_path, env=plain, capture_output=True, timeout=120)
+    assert (done.returncode, rb"caf\xe9" in done.stdout) == (0, True), done.stderr

@@ -1,6 +1,8 @@
 """The entry point: lists the commands, and turns errors into one message and an exit status."""
 
+import codecs
 import importlib
+import io
 import os
 import sys
 from typing import Annotated, Any
@@ -98,7 +100,22 @@ def build_app() -> typer.Typer:
     return app
 
 
+def _write_any_character() -> None:
+    """A path's bytes go out as they came in. A character that the locale lacks is spelt out."""
+
+    def spell(error: UnicodeError) -> tuple[str | bytes, int]:
+        try:
+            return codecs.lookup_error("surrogateescape")(error)
+        except UnicodeError:
+            return codecs.backslashreplace_errors(error)
+
+    codecs.register_error("exeat", spell)
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="exeat")
+
+
 def main() -> None:
+    _write_any_character()
     try:
         build_app()(prog_name="exeat")
     except Exception as error:
