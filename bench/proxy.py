@@ -42,7 +42,7 @@ class Plan:
 
     @property
     def rounds(self) -> int:
-        return 1 if self.quick else 5
+        return 1 if self.quick else 9
 
     @contextlib.contextmanager
     def contenders(self, exeat: Exeat, *, streaming: bool) -> Iterator[tuple[Running, Running]]:
@@ -82,7 +82,7 @@ def run(quick: bool) -> None:
     require(profiler != "py-spy" or shutil.which("py-spy"), "py-spy is not on PATH; try `uv tool install py-spy`")
     print(f"mitmdump {version('mitmproxy')} runs with `{' '.join(mitmdump_options(streaming=False))}` and verifies")
     print("the server; for SSE and the download it also has `--set stream_large_bodies=1`.")
-    print("One short round." if quick else "Medians of five rounds.", "CPU is user and system time, in all threads.")
+    print("One short round." if quick else "Medians of nine rounds.", "CPU is user and system time, in all threads.")
     print(f"{'':<26}{'-- CPU us each --':>18}{'--- a second ---':>18}")
     print(f"{'work':<26}{'Exeat':>8}{'mitmdump':>10}{'Exeat':>8}{'mitmdump':>10}{'ratio':>7}{'range':>11}  target")
     for name in chosen:
