@@ -107,7 +107,7 @@ def _write_any_character() -> None:
         try:
             return codecs.lookup_error("surrogateescape")(error)
         except UnicodeError:
-            return codecs.backslashreplace_errors(error)
+            return codecs.lookup_error("backslashreplace")(error)
 
     codecs.register_error("exeat", spell)
     if isinstance(sys.stdout, io.TextIOWrapper):
