@@ -104,6 +104,7 @@ def _write_any_character() -> None:
     """A path's bytes go out as they came in. A character that the locale lacks is spelt out."""
 
     def spell(error: UnicodeError) -> tuple[str | bytes, int]:
+        assert isinstance(error, UnicodeEncodeError)
         try:
             return codecs.lookup_error("surrogateescape")(error)
         except UnicodeError:
