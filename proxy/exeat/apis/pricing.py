@@ -146,7 +146,7 @@ def _items(rates: Rates, usage: Usage) -> Iterator[tuple[str, int]]:
     left = {"input": usage.input_tokens - read - written, "cache_read": read, "cache_write": written}
     left["output"] = usage.output_tokens
     parts = [("cache_write", "cache_write_1h", extra.get("cache_write_1h_tokens", 0))]
-    for modality in _MODALITIES if extra else ():
+    for modality in _MODALITIES if any("=" not in key for key in extra) else ():
         cached = extra.get(f"cache_{modality}_read_tokens", 0)
         parts += [
             ("cache_read", f"cache_{modality}_read", cached),
