@@ -8,7 +8,7 @@ resources:
   - kubernetes/agent.yaml
 images:
   # Name the image that you built and pushed.
-  - {name: exeat, newName: exeat, newTag: 0.1.0}
+  - {name: exeat, newName: exeat, newTag: 0.1.1}
 configMapGenerator:
   - name: exeat-policy
     files: [policy/exeat.yaml]

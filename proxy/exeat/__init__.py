@@ -5,7 +5,7 @@ The names here are the shim and the plugin API. Each is imported when it is firs
 
 import importlib
 
-__version__ = "0.1.0"
+__version__ = "0.1.1"
 
 _BY_MODULE = {
     "exeat.errors": (
