@@ -7,7 +7,7 @@ import pytest
 from exeat.audit.chain import Tampered
 from exeat.audit.checkpoint import parse_notes
 from exeat.audit.keys import PublicKey
-from exeat.audit.proofs import read_proofs
+from exeat.audit.proofs import ConsistencyProof, read_proofs
 from exeat.audit.trail_file import verify_file
 from exeat.audit.verifier import Evidence
 from exeat.errors import AuditError
@@ -56,6 +56,9 @@ def test_tampering_shows_in_any_damaged_proof(file, sample):
     except (AuditError, Tampered):
         return
     genuine = [claim for path in PROOFS for claim in claims(path)]
+    # Damage can copy one signed note over the other, and a tree does extend itself.
+    (both,) = read_proofs(VECTORS / "consistency.json")
+    genuine += [(ConsistencyProof(note, [], note).verify(KEYS), None) for note in (both.old, both.checkpoint)]
     assert all(claim in genuine for claim in proven)
 
 
