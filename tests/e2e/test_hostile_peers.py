@@ -151,6 +151,8 @@ BAD_REQUESTS = {
     "space before a colon": POST + b"Transfer-Encoding : chunked\r\n\r\n0\r\n\r\n",
     "folded header": POST + b"A: b\r\n Transfer-Encoding: chunked\r\n\r\n",
     "return in a header": POST + b"A: b\rContent-Length: 41\r\n\r\n",
+    "form feed in a header": POST + b"A: b\fContent-Length: 41\r\n\r\n",
+    "vertical tab in a header": POST + b"A: b\vContent-Length: 41\r\n\r\n",
     "chunks in 1.0": b"POST / HTTP/1.0\r\nTransfer-Encoding: chunked\r\n\r\n0\r\n\r\n",
     "bad chunk": POST + b"Transfer-Encoding: chunked\r\n\r\n0x1\r\na\r\n0\r\n\r\n",
     "two hosts": POST + b"Host: a.test\r\n\r\n",

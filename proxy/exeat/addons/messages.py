@@ -32,6 +32,8 @@ _HOP_BY_HOP = frozenset(
 )
 _FRAMING = frozenset({"content-length", "host"})
 _LINE_BREAK = re.compile(rb"[\r\n\0]")
+_READ_AS_BREAK = re.compile(rb"[\r\n\0\v\f]")
+"""Some parsers end a line at a vertical tab or a form feed, and others refuse the message."""
 WEBSOCKET_UPGRADE: Headers = (("Connection", "Upgrade"), ("Upgrade", "websocket"))
 
 
@@ -67,7 +69,7 @@ def framing_fault(message: http.Message) -> str | None:
         validate_headers(message)
     except ValueError:
         return "it has an invalid header name, or Content-Length and Transfer-Encoding headers that conflict"
-    if _LINE_BREAK.search(b"".join(chain.from_iterable(message.headers.fields))):
+    if _READ_AS_BREAK.search(b"".join(chain.from_iterable(message.headers.fields))):
         return "a header holds a line break"
     if message.headers.get("transfer-encoding", "chunked").lower() != "chunked":
         return "it uses a Transfer-Encoding other than chunked"
