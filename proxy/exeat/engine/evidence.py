@@ -94,16 +94,19 @@ class Copy:
         return CapturedMessage(headers, body if kept else None, None if kept else self.omitted)
 
 
+def why_not_kept(call: Verdicts) -> str | None:
+    """Why no body of this call may be stored, whichever door it came through."""
+    if call.engine.capture_key is None:
+        return "capture is off"
+    # A tool is exempted from secret detection because credentials are its business.
+    return EXEMPT if call.policy.rules.secret_detection and not call.tool.rules.secret_detection else None
+
+
 def empty_copy(call: Verdicts, direction: str, headers: Headers, credentials: tuple[str, ...]) -> Copy:
     """For one direction of an HTTP call. The policy decides whether its body is kept, masked first, or only hashed."""
     own, general = call.tool.rules, call.policy.rules
-    copy = Copy(headers, None, credentials)
-    if call.engine.capture_key is None:
-        copy.omit("capture is off")
-    elif general.secret_detection and not own.secret_detection:
-        # A tool is exempted from secret detection because credentials are its business.
-        copy.omit(EXEMPT)
-    elif direction == "response" and not own.post_call.redact_output:
+    copy = Copy(headers, why_not_kept(call), credentials)
+    if not copy.omitted and direction == "response" and not own.post_call.redact_output:
         may_download = general.post_call.redact_output and not call.tool.api
         limit = MAX_EXEMPT_BYTES if may_download else MAX_KEPT_BYTES
         copy.masker = Masker(call, limit, keeps_binary=not may_download)

@@ -22,7 +22,7 @@ from exeat.engine import gate
 from exeat.engine.conversation import Conversation
 from exeat.engine.core import Engine
 from exeat.engine.ending import Ending, conclude
-from exeat.engine.evidence import EXEMPT, MAX_EXEMPT_BYTES, MAX_KEPT_BYTES, Copy
+from exeat.engine.evidence import MAX_EXEMPT_BYTES, MAX_KEPT_BYTES, Copy, why_not_kept
 from exeat.engine.faults import malformed
 from exeat.engine.inspection.filter import RedactingFilter
 from exeat.engine.inspection.plan import Direction
@@ -291,16 +291,10 @@ class FunctionCall:
 
     def _new_copy(self, direction: Direction) -> Copy:
         call = self.call
-        if call.engine.capture_key is None:
-            return Copy(omitted="capture is off")
-        own, general = call.tool.rules, call.policy.rules
-        if general.secret_detection and not own.secret_detection:
-            # A tool is exempted from secret detection because credentials are its business.
-            return Copy(omitted=EXEMPT)
-        if direction == "request" or own.post_call.redact_output:
-            return Copy()
+        if (omitted := why_not_kept(call)) or direction == "request" or call.tool.rules.post_call.redact_output:
+            return Copy(omitted=omitted)
         copy = Copy(_JSON)
-        limit = MAX_EXEMPT_BYTES if general.post_call.redact_output else MAX_KEPT_BYTES
+        limit = MAX_EXEMPT_BYTES if call.policy.rules.post_call.redact_output else MAX_KEPT_BYTES
         copy.masker = Masker(call, limit, keeps_binary=True)
         return copy
 
