@@ -12,6 +12,7 @@ import typer
 
 from exeat import clock
 from exeat.cli.options import JsonOption, StateOption, StoreOption
+from exeat.cli.output import warn
 from exeat.errors import SetupError
 from exeat.state import StateDir
 from exeat.wording import counted, printable
@@ -249,7 +250,7 @@ def _say(*lines: str) -> None:
 
 
 def _warn(message: str) -> None:
-    print(f"exeat: {printable(message)}", file=sys.stderr)
+    warn(printable(message))
 
 
 def _print_json(value: Any) -> None:
