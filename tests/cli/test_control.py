@@ -28,8 +28,8 @@ def run(where, monkeypatch):
     return lambda *arguments, after=(): CliRunner().invoke(app, [*arguments, *where, *after])
 
 
-def ask(store, id, text="POST /refund"):
-    approval = approvals.Approval(id, "a", "refund", "sha256:0", text, now(), now() + HOUR)
+def ask(store, id, text="POST /refund", **question):
+    approval = approvals.Approval(id, "a", "refund", "sha256:0", text, now(), now() + HOUR, **question)
     store.transact(lambda tx: approvals.request(tx, approval))
 
 
@@ -104,3 +104,15 @@ def test_a_unique_prefix_answers_one_call_once(store, run):
 
 def test_halting_an_unknown_agent_says_so_on_stdout(store, run):
     assert run("halt", "typo").stdout == "Halted typo, though no such agent is known.\n"
+
+
+def test_a_lasting_answer_is_shown_and_taken_only_where_it_is_offered(store, run):
+    ask(store, "offered", why="It is new.\x1b[2J", lasting="allow it from now on")
+    ask(store, "plain")
+    assert "  It is new.\\x1b[2J\n  To allow it from now on: exeat approvals approve offered" in run("approvals").stdout
+    assert "can only be approved once" in str(run("approvals", "approve", "plain", "--lasting").exception)
+    assert run("approvals", "approve", "offered", "--lasting").exit_code == 0
+    assert store.transact(lambda tx: approvals.decide(tx, "plain", True, "op", now(), is_lasting=True))
+    answers = store.read(lambda tx: approvals.poll(tx, ["offered", "plain"], now()))
+    assert [(each.status, each.is_lasting) for each in answers.values()] == [("approved", True), ("approved", False)]
+    assert records(store)[0]["note"].endswith("and chose: allow it from now on")

@@ -83,9 +83,9 @@ def waiting(proxy, count=1):
     return until(lambda: len(found := waiting_now(proxy)) >= count and found)
 
 
-def decide(proxy, approval, approve):
+def decide(proxy, approval, approve, **how):
     engine = proxy.proxy.engine
-    return engine.commit(lambda tx: approvals.decide(tx, approval.id, approve, "operator", engine.now()))
+    return engine.commit(lambda tx: approvals.decide(tx, approval.id, approve, "operator", engine.now(), **how))
 
 
 def halt(proxy):

@@ -40,8 +40,8 @@ class CapturedMessage:
 
 
 type AnswerStatus = Literal["pending", "approved", "denied", "expired", "withdrawn"]
-type Answered = tuple[str, AnswerStatus, str | None]
-"""A tool that waited for approval, the answer, and who gave it."""
+type Answered = tuple[str, AnswerStatus, str | None, *tuple[bool, ...]]
+"""A tool that waited for approval, the answer, who gave it, and whether it lasts. Captures of 0.1 lack the last."""
 type Form = Literal["function", "block", "model", "producer"]
 """What the shim guards. A model's text is prose to content rules, and all that a producer sends must be an event."""
 

@@ -169,9 +169,16 @@ def _reveal(store: "Store", approval: "Approval") -> dict[str, str]:
     return store.transact(lambda tx: reveal(tx, approval, _operator(), clock.now()))
 
 
-def approve(id: IdArgument, state: StateOption = None, store: StoreOption = None) -> None:
+def approve(
+    id: IdArgument,
+    lasting: Annotated[
+        bool, typer.Option("--lasting", help="Give the answer that also covers later calls, where one is offered.")
+    ] = False,
+    state: StateOption = None,
+    store: StoreOption = None,
+) -> None:
     """Let exactly this request go."""
-    _decide(id, True, state, store)
+    _decide(id, True, state, store, is_lasting=lasting)
 
 
 def deny(id: IdArgument, state: StateOption = None, store: StoreOption = None) -> None:
@@ -179,12 +186,16 @@ def deny(id: IdArgument, state: StateOption = None, store: StoreOption = None) -
     _decide(id, False, state, store)
 
 
-def _decide(id: str, approved: bool, state: Path | None, url: str | None) -> None:
+def _decide(id: str, approved: bool, state: Path | None, url: str | None, *, is_lasting: bool = False) -> None:
     from exeat.store.approvals import decide
 
     with _open(state, url) as store:
         approval = _choose(store, id)
-        if not store.transact(lambda tx: decide(tx, approval.id, approved, _operator(), clock.now())):
+        if is_lasting and not approval.lasting:
+            raise SetupError(f"call {approval.id} can only be approved once; leave out --lasting")
+        if not store.transact(
+            lambda tx: decide(tx, approval.id, approved, _operator(), clock.now(), is_lasting=is_lasting)
+        ):
             _warn(f"call {approval.id} was answered or gave up a moment ago")
             raise typer.Exit(1)
     _say(f"{'Approved' if approved else 'Denied'} call {approval.id}: {approval.tool} by {approval.agent}.")
@@ -211,6 +222,10 @@ def _pending(store: "Store") -> "list[Approval]":
 def _describe_approval(approval: "Approval", request: str) -> Iterator[str]:
     seconds = max(approval.expires_at - clock.now(), 0) // 1_000_000
     yield f"{approval.id}  {approval.tool}  by {approval.agent}  ({seconds} s left)"
+    if approval.why:
+        yield f"  {approval.why}"
+    if approval.lasting:
+        yield f"  To {approval.lasting}: exeat approvals approve {approval.id[:_SHORTEST_ID]} --lasting"
     # The bar shows which lines the agent wrote, so it cannot forge another entry in the list.
     yield from (f"  | {line}" for line in request.replace("\r\n", "\n").split("\n"))
 

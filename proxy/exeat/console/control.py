@@ -56,7 +56,12 @@ def reveal(site: Site, wanted: Identified) -> Json:
 
 
 def decide(site: Site, answer: ApprovalDecision) -> Json:
-    if not site.store.transact(lambda tx: approvals.decide(tx, answer.id, answer.decision == "approve", _ACTOR, now())):
+    is_yes = answer.decision == "approve"
+    if answer.lasting and not (is_yes and _one(site, answer.id).lasting):
+        raise Problem(400, "lasting: it goes only with `approve`, for a call that offers a lasting answer", "lasting")
+    if not site.store.transact(
+        lambda tx: approvals.decide(tx, answer.id, is_yes, _ACTOR, now(), is_lasting=answer.lasting)
+    ):
         raise Problem(404, _GONE, "id")
     return {"id": answer.id, "decision": answer.decision}
 

@@ -131,6 +131,7 @@ class Thread(Input):
 
 class ApprovalDecision(Identified):
     decision: Literal["approve", "deny"]
+    lasting: bool = Field(False, strict=True, description="Give the approval's lasting answer, where it offers one.")
 
 
 class Resuming(Input):

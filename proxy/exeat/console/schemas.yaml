@@ -41,7 +41,8 @@ Agents:
           resets_at: time or null
 
 Approval:
-  {id: string, agent: string, tool: string, digest: string, request: string, cut: integer, requested_at: time, expires_at: time}
+  {id: string, agent: string, tool: string, digest: string, request: string, cut: integer, requested_at: time, expires_at: time,
+   why: string, lasting: string or null}
 Approvals: {approvals: [Approval]}
 Revealed: {id: string, values: [{pseudonym: string, value: string}]}
 Answered: {id: string, decision: approve | deny}

@@ -3,6 +3,7 @@
 import contextlib
 import uuid
 from collections.abc import Callable
+from dataclasses import dataclass, replace
 
 from exeat.audit.record import body_hash
 from exeat.engine.call import Call
@@ -25,6 +26,17 @@ MAX_WAITING = 50
 _POLL_SECONDS = 0.2
 
 
+@dataclass(frozen=True, slots=True)
+class Question:
+    """Why a call waits for a person."""
+
+    rule: str
+    why: str
+    """Plain sentences, shown above the request."""
+    lasting: str | None = None
+    """The wording of a second kind of yes, such as "allow this host from now on". Whoever asks gives it effect."""
+
+
 def show_request(pending: PendingCall, redacted: Redacted | None) -> str:
     """A whole request, for a person to judge."""
     title = f"{pending.method} {pending.url}" if pending.url else pending.tool
@@ -39,28 +51,36 @@ def show_use(call: Call, use: ToolUse) -> str:
     return f"{call.name_of(use.tool)}\n{shown_json(call, use, for_person=True).decode()}"
 
 
-async def await_approval(call: Call, tool: Tool, request: str, answers: Answers | None) -> None:
-    """`request` is the redacted text of exactly what will go on. The answer is for this wait alone."""
-    rule, name = approval_rule(call, tool), call.name_of(tool)
+async def await_approval(
+    call: Call, tool: Tool, request: str, answers: Answers | None, question: Question | None = None
+) -> approvals.ApprovalAnswer | None:
+    """Returns a yes, or None under `on_violation: log`, and raises at any other answer.
+
+    `request` is the redacted text of exactly what will go on. With no `question`, the tool's own rule asks.
+    """
+    question = question or Question(approval_rule(call, tool), "")
+    rule, name = question.rule, call.name_of(tool)
     call.trace.at("approval")
     if call.trace.logs_only:
         message = f"{name} would have waited for approval"
         call.trace.enforce("approval", Violation(Reason.APPROVAL_DENIED, rule, message))
-        return
+        return None
     if len(request) > MAX_SHOWN_CHARACTERS:
         message = f"{name} needs approval, and the request is too long to show to anyone; send less"
         raise Refused(Violation(Reason.APPROVAL_DENIED, rule, message))
 
-    answer = answers(name) if answers else await call.overhead.paused(_ask_operator(call, name, request))
-    call.trace.answered(name, answer.status, answer.actor)
+    answer = answers(name) if answers else await call.overhead.paused(_ask_operator(call, name, request, question))
+    answer = replace(answer, is_lasting=answer.is_lasting and question.lasting is not None)
+    call.trace.answered(name, answer.status, answer.actor, answer.is_lasting)
     if answer.status == "approved":
-        call.trace.passed("approval", f"approved by {answer.actor}", rule)
-    elif answer.status == "denied":
+        chosen = f": {question.lasting}" if answer.is_lasting else ""
+        call.trace.passed("approval", f"approved by {answer.actor}{chosen}", rule)
+        return answer
+    if answer.status == "denied":
         raise Refused(Violation(Reason.APPROVAL_DENIED, rule, f"an operator denied this call to {name}"))
-    else:
-        seconds = call.policy.rules.approvals.timeout_seconds
-        message = f"nobody approved {name} within {seconds:g} s; an operator answers with `exeat approvals`"
-        raise Refused(Violation(Reason.APPROVAL_DENIED, rule, message))
+    seconds = call.policy.rules.approvals.timeout_seconds
+    message = f"nobody approved {name} within {seconds:g} s; an operator answers with `exeat approvals`"
+    raise Refused(Violation(Reason.APPROVAL_DENIED, rule, message))
 
 
 def reveal(tx: Transaction, approval: approvals.Approval, actor: str, now: int) -> dict[str, str]:
@@ -79,13 +99,14 @@ def approval_rule(call: Call, tool: Tool) -> str:
     return f"{asker.rule}.approval"
 
 
-async def _ask_operator(call: Call, name: str, request: str) -> approvals.ApprovalAnswer:
+async def _ask_operator(call: Call, name: str, request: str, question: Question) -> approvals.ApprovalAnswer:
     engine, now = call.engine, call.engine.now()
     # The first question has the call's own id, so that its record is easy to find.
     asked = str(uuid.uuid4()) if call.trace.approvals else call.id
     digest = body_hash(request.encode("utf-8", "surrogatepass"))
     deadline = now + int(call.policy.rules.approvals.timeout_seconds * 1_000_000)
-    approval = approvals.Approval(asked, call.agent, name, digest, request, now, deadline)
+    why = await engine.compute(call.inspection.slow, call.masked, question.why)
+    approval = approvals.Approval(asked, call.agent, name, digest, request, now, deadline, why, question.lasting)
 
     def enqueue(tx: Transaction) -> None:
         if approvals.count_waiting(tx, call.agent, now) >= MAX_WAITING:

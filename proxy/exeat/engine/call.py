@@ -137,8 +137,8 @@ class Trace:
         if len(self.provider_tools) <= MAX_ITEMS:
             self.provider_tools[info] = None
 
-    def answered(self, tool: str, status: AnswerStatus, actor: str | None) -> None:
-        self.approvals.append((tool, status, actor))
+    def answered(self, tool: str, status: AnswerStatus, actor: str | None, is_lasting: bool) -> None:
+        self.approvals.append((tool, status, actor, is_lasting))
 
     def follows(self, earlier: Continues) -> None:
         self.continues = earlier

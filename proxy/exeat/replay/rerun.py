@@ -101,9 +101,9 @@ class Rerun(Door):
 
     def _answer(self, tool: str) -> ApprovalAnswer:
         """The operator's recorded answer."""
-        for name, status, actor in self.recorded.facts.get("approvals", ()):
+        for name, status, actor, *lasts in self.recorded.facts.get("approvals", ()):
             if name == tool:
-                return ApprovalAnswer(status, actor)
+                return ApprovalAnswer(status, actor, is_lasting=any(lasts))
         if (violation := self.entry.violation) and violation.reason is Reason.APPROVAL_DENIED and self.recorded.ending:
             return ApprovalAnswer("denied")
         if not any(step.stage == "approval" and step.verdict == "pass" for step in self.entry.trace):

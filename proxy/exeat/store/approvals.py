@@ -1,5 +1,6 @@
 """Calls that wait for a person. An approval has its call's id, so it covers that one request."""
 
+import json
 from collections.abc import Collection
 from dataclasses import dataclass
 from itertools import batched
@@ -23,6 +24,10 @@ class Approval:
     """Redacted, but written by the agent: show it as text only."""
     requested_at: int
     expires_at: int
+    why: str = ""
+    """Plain sentences that stand above the request. They may quote the agent too."""
+    lasting: str | None = None
+    """The wording of a second kind of yes, which covers later calls as well."""
 
     def to_json(self) -> dict[str, Any]:
         return {
@@ -33,6 +38,8 @@ class Approval:
             "request": self.request,
             "requested_at": format_time(self.requested_at),
             "expires_at": format_time(self.expires_at),
+            "why": self.why,
+            "lasting": self.lasting,
         }
 
 
@@ -42,15 +49,18 @@ class ApprovalAnswer:
     actor: str | None = None
     digest: str | None = None
     """Of the request that was judged."""
+    is_lasting: bool = False
 
 
 def request(tx: Transaction, approval: Approval) -> None:
     id, agent, tool, digest = approval.id, approval.agent, storable(approval.tool), approval.digest
-    sealed = ColumnCipher(tx.state, "approvals", agent).seal(approval.request, id, tool, digest)
+    cipher = ColumnCipher(tx.state, "approvals", agent)
+    sealed = cipher.seal(approval.request, id, tool, digest)
+    question = cipher.seal(json.dumps([approval.why, approval.lasting]), id, "question")
     tx.execute(
-        "INSERT INTO approvals (id, owner, agent, tool, digest, requested_at, expires_at, status, request) "
-        "VALUES (?, ?, ?, ?, ?, ?, ?, 'pending', ?)",
-        (id, tx.owner, agent, tool, digest, approval.requested_at, approval.expires_at, sealed),
+        "INSERT INTO approvals (id, owner, agent, tool, digest, requested_at, expires_at, status, request, question) "
+        "VALUES (?, ?, ?, ?, ?, ?, ?, 'pending', ?, ?)",
+        (id, tx.owner, agent, tool, digest, approval.requested_at, approval.expires_at, sealed, question),
     )
 
 
@@ -64,32 +74,36 @@ def count_waiting(tx: Transaction, agent: str, now: int) -> int:
 def pending(tx: Transaction, now: int) -> list[Approval]:
     """Those that a live process still waits for, oldest first."""
     rows = tx.all(
-        "SELECT owner, id, agent, tool, digest, request, requested_at, expires_at FROM approvals "
+        "SELECT owner, id, agent, tool, digest, request, question, requested_at, expires_at FROM approvals "
         "WHERE status = 'pending' AND expires_at > ? ORDER BY requested_at, id",
         (now,),
     )
     dead = liveness.dead(tx) if rows else set()
-    return [
-        Approval(
-            id, agent, tool, digest, ColumnCipher(tx.state, "approvals", agent).open(sealed, id, tool, digest), *times
-        )
-        for owner, id, agent, tool, digest, sealed, *times in rows
-        if owner not in dead
-    ]
+    waiting = []
+    for owner, id, agent, tool, digest, sealed, question, requested_at, expires_at in rows:
+        if owner not in dead:
+            text = ColumnCipher(tx.state, "approvals", agent).open(sealed, id, tool, digest)
+            why, lasting = _open_question(tx, id, agent, question)
+            waiting.append(Approval(id, agent, tool, digest, text, requested_at, expires_at, why, lasting))
+    return waiting
 
 
-def decide(tx: Transaction, id: str, approve: bool, actor: str, now: int) -> bool:
-    """False if it was decided, expired or withdrawn first."""
+def decide(tx: Transaction, id: str, approve: bool, actor: str, now: int, *, is_lasting: bool = False) -> bool:
+    """False if it was decided, expired or withdrawn first. Only a yes can last, and only where that was offered."""
     status = "approved" if approve else "denied"
     tx.lock("approvals")
     row = tx.one(
         "UPDATE approvals SET status = ?, actor = ? WHERE id = ? AND status = 'pending' AND expires_at > ? "
-        "RETURNING agent, tool, digest",
+        "RETURNING agent, tool, digest, question",
         (status, storable(actor), storable(id), now),
     )
     if row:
-        agent, tool, digest = row
-        _record(tx, "approve" if approve else "deny", agent, now, f"{actor} {status} call {id} to {tool} ({digest})")
+        agent, tool, digest, question = row
+        note = f"{actor} {status} call {id} to {tool} ({digest})"
+        if approve and is_lasting and (lasting := _open_question(tx, id, agent, question)[1]):
+            tx.execute("UPDATE approvals SET is_lasting = 1 WHERE id = ?", (id,))
+            note += f", and chose: {lasting}"
+        _record(tx, "approve" if approve else "deny", agent, now, note)
     return row is not None
 
 
@@ -102,10 +116,12 @@ def poll(tx: Transaction, ids: Collection[str], now: int) -> dict[str, ApprovalA
     """An answer for every id. Only reads, so it reports an expiry that `expire` has not yet recorded."""
     answers = dict.fromkeys(ids, ApprovalAnswer("withdrawn"))
     for some in batched(ids, 500):
-        query = f"SELECT id, status, actor, digest, expires_at FROM approvals WHERE id IN ({marks(len(some))})"
-        for id, status, actor, digest, expires_at in tx.all(query, some):
+        query = (
+            f"SELECT id, status, actor, digest, expires_at, is_lasting FROM approvals WHERE id IN ({marks(len(some))})"
+        )
+        for id, status, actor, digest, expires_at, is_lasting in tx.all(query, some):
             answers[id] = ApprovalAnswer(
-                "expired" if status == "pending" and expires_at <= now else status, actor, digest
+                "expired" if status == "pending" and expires_at <= now else status, actor, digest, bool(is_lasting)
             )
     return answers
 
@@ -127,6 +143,13 @@ def withdraw(tx: Transaction, id: str) -> None:
     """The call has its answer, or has gone."""
     tx.lock("approvals")
     tx.execute("DELETE FROM approvals WHERE id = ?", (id,))
+
+
+def _open_question(tx: Transaction, id: str, agent: str, sealed: bytes | None) -> tuple[str, str | None]:
+    if sealed is None:
+        return "", None
+    why, lasting = json.loads(ColumnCipher(tx.state, "approvals", agent).open(sealed, id, "question"))
+    return why, lasting
 
 
 def _record(tx: Transaction, action: str, agent: str, now: int, note: str) -> None:

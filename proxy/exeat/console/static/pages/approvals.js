@@ -44,21 +44,23 @@ function held(approval) {
     if (hadFocus) footer.focus({ preventScroll: true });
   }
 
-  const answer = (name, label, decision, tone, done) => action(name, label, async () => {
-    await post(path, { decision });
+  const answer = (name, label, decision, tone, done, lasting = false) => action(name, label, async () => {
+    await post(path, { decision, lasting });
     end(tone, done);
     say(done);
     changed();
   });
   const approve = answer("button.primary", "Approve", "approve", "allowed", "Approved");
+  const always = approval.lasting && answer("button", `Approve, and ${approval.lasting}`, "approve", "allowed", "Approved, with later calls", true);
+  const yeses = [approve, always].filter(Boolean);
   const deny = answer("button.danger", "Deny", "deny", "blocked", "Denied");
   // Nobody approves a request of which they were shown only the start.
-  approve.disabled = approval.cut > 0;
+  for (const yes of yeses) yes.disabled = approval.cut > 0;
   const rest = approval.cut > 0 && action("button", `Show ${counted(approval.cut, "more character")}`, async (button) => {
     const whole = (await get(path)).request;
     fill(request, block(whole));
     measure(whole);
-    approve.disabled = false;
+    for (const yes of yeses) yes.disabled = false;
     request.focus();
     button.remove();
   });
@@ -70,13 +72,13 @@ function held(approval) {
     values.focus();
     button.remove();
   });
-  fill(footer, approve, deny, rest, reveal);
+  fill(footer, ...yeses, deny, rest, reveal);
   measure(approval.request);
 
   return {
     element: h("section.card",
       h("header.row", h("h2", approval.tool), h("span.grow.wrap", "by ", approval.agent, h("span.quiet", " at ", time(approval.requested_at))), left),
-      h("div.pad", request, length), footer),
+      h("div.pad", approval.why && h("p.wrap", approval.why), request, length), footer),
     update(isWaiting, now) {
       if (over) return;
       if (!isWaiting) return end("admin", "No longer waiting: answered elsewhere, timed out or withdrawn");
