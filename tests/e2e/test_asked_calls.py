@@ -42,6 +42,8 @@ OTHER_RULES = {
     "conversations": {"idle_seconds": 1},
     "approvals": {"timeout_seconds": 0.01},
     "sandbox": {},
+    "filesystem": {"writable": ["."]},
+    "ports": {"host": [5432]},
     "provider_tools": {},
 }
 OTHER_TOOL_KEYS = {"description": "Sends.", "api": "mcp", "cost_usd": 1, "clearance": "public", "restores": ["email"]}

@@ -17,6 +17,8 @@ from tests.support.rule_table import EMAIL, RULES
 
 NO_VERDICT = {
     "rules.conversations": "it says when a conversation ends, which no call through any door does",
+    "rules.filesystem": "the kernel enforces it on a program, and no call is involved",
+    "rules.ports": "it opens a way for an isolated program's connections, which only the tunnel door carries",
     "rules.sandbox": "it says where a Python tool runs, once the call has been allowed",
     "tools.description": "it is for readers",
     "tools.match": "it names an HTTP call's tool, and so chooses the rules rather than being one",

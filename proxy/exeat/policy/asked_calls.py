@@ -16,6 +16,8 @@ _IDLE_RULES = frozenset({
     "network", "provider_tools", "sandbox", "allowed_models", "denied_models", "resource_limits", "post_call",
     # These read the reply as text, whatever its shape.
     "pii_redaction", "secret_detection", "default_strategy", "inspection",
+    # The kernel enforces these.
+    "filesystem", "ports",
     # These only tune other rules.
     "conversations", "approvals",
 })  # fmt: skip

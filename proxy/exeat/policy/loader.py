@@ -55,6 +55,7 @@ class _Loader:
     def __init__(self) -> None:
         self._faults = Faults()
         self._layers: list[Node] = []
+        self._own_folders: list[Node] = []
         self._files: list[Path] = []
         self._seen: set[Path] = set()
         self._open: dict[Path, str] = {}
@@ -67,11 +68,18 @@ class _Loader:
         tree = root.holding({})
         for layer in self._layers:
             tree = edit(merge(tree, layer), ("rules",), with_built_in_content_rules)
+        tree = edit(tree, ("rules", "filesystem"), self._with_own_folders)
         document = self._faults.validate(PolicyFile, tree)
         overridden = rules_by_tool(document, tree, self._faults) if document else {}
         self._faults.raise_if_any()
         assert document is not None
         return Policy(document, tree, overridden, tuple(dict.fromkeys(self._files)))
+
+    def _with_own_folders(self, section: Node) -> Node:
+        """A preset's folders count only where the policy has the section, so no preset turns it on or off."""
+        for folders in reversed(self._own_folders):
+            section = merge(folders, section, ("rules", "filesystem"))
+        return section
 
     def _visit(self, root: Node, folder: Path | None) -> None:
         if root.value is None:
@@ -100,6 +108,8 @@ class _Loader:
             self._open[identity] = name
             if is_preset:
                 self._visit(parse_yaml(path.read_bytes(), name), None)
+                if folders := self._layers[-1].value["rules"].value.pop("filesystem", None):
+                    self._own_folders.append(folders)
             else:
                 self._files.append(path.absolute())
                 self._visit(read_yaml(path), path.parent)

@@ -21,6 +21,8 @@ _UNIONS = frozenset(
         *(("network", key) for key in ("allowed_domains", "denied_domains", "allowed_private", "tunnel_domains")),
         *((key, "exempt_values") for key in ("pii_redaction", "secret_detection")),
         *((key, "exempt_patterns") for key in ("pii_redaction", "secret_detection")),
+        *(("filesystem", key) for key in ("writable", "readable", "protected")),
+        *(("ports", key) for key in ("host", "publish")),
         ("sensitive_files", "patterns"),
         ("sensitive_files", "allow"),
         ("events", "forbidden_commands"),
@@ -80,7 +82,7 @@ def _lacks_brackets(place: tuple[str, ...], node: Node) -> bool:
     """One exempt value may hold anything, and one file or command a space."""
     if not is_run_together(node.value) or place[1].startswith("exempt_"):
         return False
-    return place[0] not in ("sensitive_files", "events") or ", " in node.value
+    return place[0] not in ("sensitive_files", "events", "filesystem") or ", " in node.value
 
 
 def _union(parents: list[Node], children: list[Node]) -> list[Node]:

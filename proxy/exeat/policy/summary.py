@@ -14,6 +14,7 @@ def summarise(policy: Policy) -> list[tuple[str, str]]:
     """Rows of a heading and its text. What the policy does not use is left out."""
     rules, network = policy.rules, policy.network
     limits, rates = rules.resource_limits, rules.rate_limits
+    files, ports = rules.filesystem, rules.ports
     named_rates = {"all calls": rates.global_limit, **rates.per_tool} if rates else {}
     sections = ("sensitive_files", "sensitivity_labels", "events", "sandbox")
     rows = {
@@ -22,6 +23,11 @@ def summarise(policy: Policy) -> list[tuple[str, str]]:
         "denied hosts": some(network.denied.patterns),
         "tunnelled": some(network.tunnel.patterns),
         "private ranges": some(map(str, network.allowed_private)),
+        "writable": (some(files.writable) or "only a private /tmp") if files else "",
+        "readable": some(["the system's folders", "toolchains on PATH", *files.readable]) if files else "",
+        "protected": some(["the policy", "git's hooks and settings", *files.protected]) if files else "",
+        "host ports": some(map(str, ports.host)) if ports else "",
+        "published ports": some(map(str, ports.publish)) if ports else "",
         "declared tools": some(policy.tools),
         "allowed tools": "any" if rules.allowed_tools is None else some(rules.allowed_tools) or "none",
         "denied tools": some(rules.denied_tools),

@@ -10,6 +10,7 @@ from exeat.policy.globs import NameSet
 from exeat.policy.schema.base import LIST, DeniedNames, Model, Names, Section
 from exeat.policy.schema.behavior import BehaviorRule, Conversations
 from exeat.policy.schema.governance import Approvals, Events, Sandbox, SensitiveFiles, SensitivityLabels
+from exeat.policy.schema.isolation import Filesystem, Ports
 from exeat.policy.schema.limits import RateLimits, ResourceLimits
 from exeat.policy.schema.network import NetworkRules, ProviderTools
 from exeat.policy.schema.redaction import (
@@ -30,6 +31,7 @@ class ToolRules(Model):
     misplaced: ClassVar[Mapping[str, str]] = {
         **dict.fromkeys(("allowed_tools", "denied_tools", "network", "behavior"), _AGENT_WIDE),
         **dict.fromkeys(("conversations", "events", "approvals", "sandbox", "provider_tools"), _AGENT_WIDE),
+        **dict.fromkeys(("filesystem", "ports"), _AGENT_WIDE),
         "rate_limits": "a tool's rate goes in the policy's own `rules`, under rate_limits.per_tool",
     }
 
@@ -74,6 +76,8 @@ class Rules(ToolRules):
     """Globs over tools that are refused whatever else allows them."""
     network: NetworkRules | None = None
     provider_tools: ProviderTools | None = None
+    filesystem: Filesystem | None = None
+    ports: Ports | None = None
     rate_limits: RateLimits | None = None
     behavior: Annotated[tuple[BehaviorRule, ...], LIST] = ()
     """Rules over a conversation."""
