@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
+from exeat.cli.options import agent_named
 from exeat.cli.output import emit as emit
 from exeat.cli.output import progress_bar as progress_bar
 from exeat.cli.output import save as save
@@ -67,7 +68,12 @@ WitnessOption = Annotated[
 IdArgument = Annotated[str, typer.Argument(metavar="ID", help="A record's id, or the start of one.")]
 SinceOption = Annotated[str | None, typer.Option(metavar="TIME", help="From this time (UTC), or this long ago.")]
 UntilOption = Annotated[str | None, typer.Option(metavar="TIME", help="Up to, but not including, this time.")]
-AgentOption = Annotated[str | None, typer.Option("--agent", metavar="NAME", help="Only this agent's records.")]
+AgentOption = Annotated[
+    str | None,
+    typer.Option(
+        "--agent", metavar="NAME", help="Only this agent's records; . is this folder's.", callback=agent_named
+    ),
+]
 ToolOption = Annotated[str | None, typer.Option("--tool", metavar="NAME", help="Only calls of this tool.")]
 DecisionOption = Annotated[Decision | None, typer.Option("--decision", help="Only calls with this decision.")]
 ReasonOption = Annotated[str | None, typer.Option("--reason", metavar="REASON", help="Only this kind of violation.")]

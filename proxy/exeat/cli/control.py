@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 import typer
 
 from exeat import clock
-from exeat.cli.options import JsonOption, StateOption, StoreOption
+from exeat.cli.options import JsonOption, StateOption, StoreOption, agent_named
 from exeat.cli.output import warn
 from exeat.errors import SetupError
 from exeat.state import StateDir
@@ -27,7 +27,10 @@ _PREVIEW_CHARACTERS = 1000
 _SHORTEST_ID = 8
 
 AgentArgument = Annotated[
-    str | None, typer.Argument(metavar="[AGENT]", show_default="every agent", help="An agent's name.")
+    str | None,
+    typer.Argument(
+        metavar="[AGENT]", show_default="every agent", help="A name, or . for this folder's.", callback=agent_named
+    ),
 ]
 IdArgument = Annotated[str, typer.Argument(metavar="ID", help="The call's id, or enough of its start to be unique.")]
 

@@ -30,6 +30,15 @@ PolicyOption = Annotated[
 JsonOption = Annotated[bool, typer.Option("--json", help="Print JSON.")]
 
 
+def agent_named(given: str | None) -> str | None:
+    """`.` is this folder's agent."""
+    if given != ".":
+        return given
+    from exeat.policy import agent_here
+
+    return agent_here()
+
+
 def host_and_port(given: str, flag: str) -> tuple[str, int]:
     host, _, port = given.rpartition(":")
     if not (port.isascii() and port.isdigit() and len(port) <= 5 and 0 < int(port) < 65536):

@@ -43,7 +43,7 @@ def init(
     from exeat.policy import parse_policy, preset_names, suggest
     from exeat.policy.loader import MODEL_PRESETS
     from exeat.policy.package_indexes import survey_indexes
-    from exeat.policy.starter import starter_policy
+    from exeat.policy.starter import agent_for, starter_policy
 
     presets = [name.removeprefix("preset:") for name in preset or MODEL_PRESETS]
     for name in presets:
@@ -57,7 +57,7 @@ def init(
         raise SetupError(f"{file} exists; name another file and list it under `extends`, or replace it with --force")
 
     survey = survey_indexes(probe or ()) if packages else None
-    text = starter_policy("agent" if file.stem == "exeat" else file.stem, presets, survey)
+    text = starter_policy("agent" if file.stem == "exeat" else file.stem, presets, survey, agent=agent_for(file.parent))
     parse_policy(text, str(file))
     if force:
         replace_file(file, text.encode(), 0o644)

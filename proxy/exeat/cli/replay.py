@@ -90,4 +90,4 @@ def _lines(result: "Result") -> Iterator[str]:
         yield printable(f"  {count} undecided: {why}.")
     if result.skipped_agents:
         others = ", ".join(result.skipped_agents)
-        yield printable(f"Left out, as their policies have other names: {others}. Choose one with --agent.")
+        yield printable(f"Left out, as the policy is not theirs: {others}. Choose one with --agent.")

@@ -18,7 +18,7 @@ from exeat.engine.pipeline import Pipeline
 from exeat.engine.plugins.api import Plugin
 from exeat.engine.plugins.running import Plugins
 from exeat.engine.ports import AddressCheck, Arrival, Gone, Pipe
-from exeat.engine.roster import DEFAULT_AGENT, OneAgent
+from exeat.engine.roster import OneAgent
 from exeat.engine.services import Engine
 from exeat.http_messages import HttpRequest, HttpResponse
 from exeat.policy import Destination, Policy
@@ -54,13 +54,13 @@ def explain(
             state, store, OneAgent(policy), capture=False, inline=True, plugins=deciding, cache_dir=cache_dir
         )
         door: Door
-        if request.scheme == "https" and is_tunnelled(engine, DEFAULT_AGENT, request.destination):
-            call = Call(engine, DEFAULT_AGENT, "tunnel")
+        if request.scheme == "https" and is_tunnelled(engine, policy.agent, request.destination):
+            call = Call(engine, policy.agent, "tunnel")
             door = TunnelDoor(call, request.destination, _NoTunnel(upstream, request))
         else:
-            call = Call(engine, DEFAULT_AGENT, "http")
+            call = Call(engine, policy.agent, "http")
             claims = tuple(value for name, value in request.headers if name.lower() == "host")
-            arrival = Arrival(DEFAULT_AGENT, replace(request, body=b""), claims)
+            arrival = Arrival(policy.agent, replace(request, body=b""), claims)
             door = HttpDoor(call, arrival, _NoBody() if head_only else GivenRequest(request.body), upstream)
         pipeline = Pipeline(call, door, lambda _: ApprovalAnswer("approved", "an operator, for whom it would wait"))
         asyncio.run(pipeline.run())

@@ -6,8 +6,6 @@ from typing import Protocol
 from exeat.engine.ports import Login
 from exeat.policy import Policy
 
-DEFAULT_AGENT = "default"
-
 
 class Roster(Protocol):
     @property
@@ -21,9 +19,9 @@ class Roster(Protocol):
 class OneAgent:
     """Whoever connects is the same agent."""
 
-    def __init__(self, policy: Policy, name: str = DEFAULT_AGENT) -> None:
-        self.policies = {name: policy}
-        self._name = name
+    def __init__(self, policy: Policy, name: str | None = None) -> None:
+        self._name = name or policy.agent
+        self.policies = {self._name: policy}
 
     def identify(self, login: Login | None, source: str) -> str | None:
         return self._name

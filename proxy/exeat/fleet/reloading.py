@@ -104,7 +104,7 @@ class Reloader:
         roster = self._roster
         try:
             source = roster.source(location)
-            loaded = await self._in_thread(source.load)
+            loaded = await self._in_thread(roster.load, location)
             agents = roster.agents_by_location().get(location, [])
             for agent in agents:
                 if agent not in roster.loaded or roster.loaded[agent].policy is not loaded.policy:

@@ -5,7 +5,6 @@ from collections.abc import Callable, Mapping
 from pathlib import Path
 
 from exeat.engine.ports import Login
-from exeat.engine.roster import DEFAULT_AGENT
 from exeat.errors import SetupError
 from exeat.fleet.agent_lookup import Directory
 from exeat.fleet.file_watch import FileWatch
@@ -36,10 +35,12 @@ class LiveRoster:
 
     @classmethod
     def of_policy(cls, location: str, *, remote: RemoteOptions | None = None, follow: bool = True) -> "LiveRoster":
-        """Whoever connects is the agent `default`."""
+        """Whoever connects is the agent that the policy names."""
         roster = cls(remote, follow)
-        roster._only, roster.locations = DEFAULT_AGENT, {DEFAULT_AGENT: location}
-        roster._load_all()
+        loaded = roster.load(location)
+        agent = loaded.policy.agent
+        roster._only, roster.locations = agent, {agent: location}
+        roster.give([agent], loaded)
         return roster
 
     @classmethod
@@ -80,6 +81,14 @@ class LiveRoster:
                 raise SetupError("a remote policy cannot be used here")
         return self._sources[location]
 
+    def load(self, location: str) -> Loaded:
+        """Blocks. Raises if the policy may not take effect."""
+        source = self.source(location)
+        loaded = source.load()
+        if not self.agents_file and self._only not in (None, agent := loaded.policy.agent):
+            raise SetupError(f"{source.name}: `agent` has changed from {self._only} to {agent}, which needs a restart")
+        return loaded
+
     def read_agents(self) -> dict[str, AgentSpec]:
         """Blocks."""
         path = self.agents_file
@@ -119,4 +128,4 @@ class LiveRoster:
 
     def _load_all(self) -> None:
         for location, agents in self.agents_by_location().items():
-            self.give(agents, self.source(location).load())
+            self.give(agents, self.load(location))

@@ -8,7 +8,7 @@ from exeat.policy.destination import Destination
 from exeat.policy.globs import NameSet
 from exeat.policy.hosts import HostSet
 from exeat.policy.limits import BudgetRule, ConcurrencyRule, RateRule
-from exeat.policy.loader import find_policy, load_policy, parse_policy, preset_names
+from exeat.policy.loader import agent_here, find_policy, load_policy, parse_policy, preset_names
 from exeat.policy.network import Network, classify
 from exeat.policy.notes import notes_on
 from exeat.policy.schema.base import LABELS, Label
@@ -59,6 +59,7 @@ __all__ = [
     "SensitivityLabels",
     "Tool",
     "ToolSpec",
+    "agent_here",
     "classify",
     "find_policy",
     "load_policy",

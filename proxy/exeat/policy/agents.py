@@ -14,6 +14,8 @@ from exeat.policy.schema.base import LIST, MAPPING, Cidr, Model, Text
 from exeat.policy.validation import Faults
 from exeat.policy.yaml_reader import Node, read_yaml
 
+DEFAULT_AGENT = "default"
+
 _NAME = re.compile(r"[A-Za-z0-9_][A-Za-z0-9._-]{0,63}")
 _DIGEST = re.compile(r"[0-9a-f]{64}")
 _OWN_NAME = "exeat"
@@ -34,6 +36,15 @@ def name_fault(name: str) -> str | None:
     if not _NAME.fullmatch(name):
         return "a name goes into a proxy URL, so it is up to 64 ASCII letters, digits and . _ -, not led by . or -"
     return None
+
+
+def _named(name: str) -> str:
+    if fault := name_fault(name):
+        raise ValueError(fault)
+    return name
+
+
+AgentName = Annotated[Text, AfterValidator(_named)]
 
 
 def _digest(text: str) -> str:

@@ -60,6 +60,7 @@ class Policy:
     ) -> None:
         self.name = document.name or Path(tree.file).stem
         self.version = document.version
+        self.agent = document.agent
         self.description = document.description
         self.on_violation = document.on_violation
         self.refusal_text = document.refusal_text

@@ -45,6 +45,11 @@ def find_policy(path: Path | None) -> tuple[Policy, str]:
     return load_policy(path or DEFAULT_FILE), f"Using the policy in {path or f'./{DEFAULT_FILE}'}."
 
 
+def agent_here(path: Path | None = None) -> str:
+    """The agent that `exeat run` would be in this folder, or with that policy."""
+    return find_policy(path)[0].agent
+
+
 def preset_names() -> list[str]:
     return sorted(path.stem for path in _PRESET_FOLDER.glob("*.yaml"))
 

@@ -1,8 +1,13 @@
 """The policy that `exeat init` writes."""
 
+import hashlib
 import json
+import os
+import re
 from collections.abc import Iterable, Sequence
+from pathlib import Path
 
+from exeat.policy.agents import DEFAULT_AGENT
 from exeat.policy.destination import Destination
 from exeat.policy.package_indexes import IndexHosts
 
@@ -10,6 +15,8 @@ _TEMPLATE = """\
 # What this agent may do. `exeat check FILE` validates it, and `exeat explain METHOD URL` tries a call.
 name: {name}
 version: "1"
+# This project's own spend, pseudonyms and halt go by this name.
+agent: {agent}
 extends: {extends}
 # A refused tool call goes back to the model as an error. Also: block | log | redact | replace | halt
 on_violation: feedback
@@ -35,10 +42,20 @@ rules:
 _UNCHANGED = "      post_call: {redact_output: false, max_output_size_bytes: null}"
 
 
-def starter_policy(name: str, presets: Sequence[str], survey: IndexHosts | None = None) -> str:
+def agent_for(folder: Path) -> str:
+    """Two projects may share a folder's name, but not its path. The same folder keeps its spend under `--force`."""
+    folder = folder.resolve()
+    stem = "-".join(re.findall(r"[A-Za-z0-9_]+", folder.name))[:40] or "project"
+    return f"{stem}-{hashlib.sha256(os.fsencode(folder)).hexdigest()[:6]}"
+
+
+def starter_policy(
+    name: str, presets: Sequence[str], survey: IndexHosts | None = None, *, agent: str = DEFAULT_AGENT
+) -> str:
     survey = survey or IndexHosts()
     return _TEMPLATE.format(
         name=json.dumps(name, ensure_ascii=False),
+        agent=json.dumps(agent),
         extends=_list(f"preset:{preset}" for preset in presets),
         tools="\n".join(_package_tools(survey)),
         denied=_list(f"http:{destination.host}" for destination in survey.hosts),

@@ -18,6 +18,7 @@ def summarise(policy: Policy) -> list[tuple[str, str]]:
     named_rates = {"all calls": rates.global_limit, **rates.per_tool} if rates else {}
     sections = ("sensitive_files", "sensitivity_labels", "events", "sandbox")
     rows = {
+        "agent": policy.agent,
         "on violation": policy.on_violation,
         "hosts": (some(network.allowed.patterns) or "none") if network.deny_all_other else "any public host",
         "denied hosts": some(network.denied.patterns),

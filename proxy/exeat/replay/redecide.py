@@ -19,6 +19,7 @@ from exeat.engine.ports import Login
 from exeat.engine.services import Engine
 from exeat.faults import PLUGIN_RULE
 from exeat.policy import Policy
+from exeat.policy.agents import DEFAULT_AGENT
 from exeat.redact import prepare
 from exeat.replay.carried import is_outside_policy
 from exeat.replay.obligations import END, Obligations
@@ -77,7 +78,10 @@ def replay(
 
 
 def _agents(records: Iterable[Record], policy: Policy, chosen: str | None) -> tuple[list[str], list[str], int]:
-    """Those to replay, those to leave, and the number of records. A policy is for the agents that have its name."""
+    """Those to replay, those to leave, and the number of records.
+
+    A policy is for the agent that it names, or else for those whose policy had its name.
+    """
     under_it: dict[str, bool] = {}
     total = 0
     for record in records:
@@ -87,6 +91,8 @@ def _agents(records: Iterable[Record], policy: Policy, chosen: str | None) -> tu
     if chosen is not None:
         return [chosen], [], total
     agents = [agent for agent, named in under_it.items() if named] or list(under_it)
+    if policy.agent != DEFAULT_AGENT and policy.agent in under_it:
+        agents = [policy.agent]
     return agents, sorted(under_it.keys() - set(agents)), total
 
 

@@ -18,10 +18,10 @@ from typing import Any
 import structlog
 
 from exeat.engine.plugins.api import Plugin
-from exeat.engine.roster import DEFAULT_AGENT
 from exeat.errors import PolicyLoadError, SetupError
 from exeat.faults import describe
 from exeat.policy import Policy
+from exeat.policy.agents import DEFAULT_AGENT
 from exeat.shim.engine_thread import Host, Pause, chores
 from exeat.shim.server import Dialogue, Head, Message
 from exeat.state import StateDir
@@ -75,8 +75,9 @@ class EmbeddedTransport:
     ) -> None:
         if tenant is not None and not (isinstance(tenant, str) and tenant.isprintable() and len(tenant) <= _MAX_TENANT):
             raise SetupError(f"a tenant's name is up to {_MAX_TENANT} printable characters")
-        self._agent, self._state, self._plugins = tenant or DEFAULT_AGENT, state, plugins
+        self._agent, self._state, self._plugins = tenant, state, plugins
         if isinstance(policy, Mapping):
+            self._agent = tenant or DEFAULT_AGENT
             if self._agent not in policy:
                 raise PolicyLoadError("this tenant has no policy; add it to policy=, or choose one with tenant=")
             policy = policy[self._agent]
@@ -120,7 +121,7 @@ class EmbeddedTransport:
     async def _answer(self, head: Head, payload: bytes) -> Message:
         if self._dialogue is None:
             host = self._process.host(self._state, self._plugins)
-            self._dialogue = Dialogue(host.engine, self._agent, host.policy(self._agent, self._policy))
+            self._dialogue = Dialogue(host.engine, *host.enrol(self._agent, self._policy))
             self._process.transports.add(self)
         return await self._dialogue.answer(head, payload)
 

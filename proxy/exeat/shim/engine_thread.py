@@ -91,13 +91,14 @@ class Host:
         self._thread = threading.Thread(target=self._keep_up, name="exeat-upkeep", daemon=True)
         self._thread.start()
 
-    def policy(self, agent: str, source: Path | Policy) -> Policy:
-        """A file is read again when it, or one that it extends, has changed."""
+    def enrol(self, tenant: str | None, source: Path | Policy) -> tuple[str, Policy]:
+        """The agent and its policy. A file is read again when it, or one that it extends, has changed."""
         policy = source if isinstance(source, Policy) else self._load(source)
+        agent = tenant or policy.agent
         if self._prepared.get((agent, source)) is not policy:
             self.engine.prepare(agent, policy)
             self._prepared[agent, source] = self._tenants.policies[agent] = policy
-        return policy
+        return agent, policy
 
     def close(self) -> None:
         """Write the records that wait, and sign a checkpoint."""

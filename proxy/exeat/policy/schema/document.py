@@ -5,6 +5,7 @@ from typing import Annotated, ClassVar, Literal
 
 from pydantic import Field
 
+from exeat.policy.agents import DEFAULT_AGENT, AgentName
 from exeat.policy.schema.base import LIST, MAPPING, Model, Name, Text, also
 from exeat.policy.schema.credentials import Credential
 from exeat.policy.schema.limits import Price
@@ -27,6 +28,8 @@ class PolicyFile(Model):
     """Goes into every record. The default is the file's name."""
     version: Text = "1"
     """Goes into every record."""
+    agent: AgentName = DEFAULT_AGENT
+    """Whose spend, pseudonyms, halt and records these are. An agents file's name or a tenant's outranks it."""
     description: str = ""
     """What the policy is for."""
     extends: Annotated[tuple[Text, ...], LIST] = ()

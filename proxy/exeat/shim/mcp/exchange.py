@@ -10,7 +10,6 @@ from exeat.engine.call import HEAVY_BYTES, Call
 from exeat.engine.door import Rest
 from exeat.engine.doors.stdio import StdioDoor
 from exeat.engine.pipeline import Pipeline
-from exeat.engine.roster import DEFAULT_AGENT
 from exeat.engine.services import Engine
 from exeat.faults import malformed
 from exeat.policy import Tool
@@ -45,7 +44,8 @@ class Session:
         return [exchange for exchange in self.requests.values() if exchange.awaits_reply]
 
     def new_call(self) -> Call:
-        return Call(self.engine, DEFAULT_AGENT, "function")
+        (agent,) = self.engine.roster.policies
+        return Call(self.engine, agent, "function")
 
 
 class Exchange(StdioDoor):

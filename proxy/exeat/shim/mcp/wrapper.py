@@ -10,7 +10,7 @@ from dataclasses import replace
 from exeat.engine.checkpoint_jobs import CheckpointJobs
 from exeat.engine.plugins.loading import load_plugins
 from exeat.engine.plugins.running import Plugins
-from exeat.engine.roster import DEFAULT_AGENT, OneAgent
+from exeat.engine.roster import OneAgent
 from exeat.engine.services import Engine
 from exeat.engine.upkeep import Upkeep
 from exeat.errors import SetupError
@@ -54,7 +54,7 @@ def wrap(
     with open_store(state.create(), store_url) as store:
         engine = Engine(state, store, OneAgent(policy), plugins=Plugins(loaded))
         try:
-            engine.prepare(DEFAULT_AGENT, policy)
+            engine.prepare(policy.agent, policy)
             engine.observers.append(log_call)
             store.recover(engine.now())
             return asyncio.run(_serve(command, engine, server, Upkeep(engine, CheckpointJobs(store, state)), to_client))
