@@ -50,7 +50,7 @@ OTHER_TOOL_KEYS = {"description": "Sends.", "api": "mcp", "cost_usd": 1, "cleara
 
 
 def test_every_key_of_a_policy_is_tried_here():
-    assert {*JUDGING_RULES, *OTHER_RULES, "network"} == Rules.model_fields.keys()
+    assert {*JUDGING_RULES, *OTHER_RULES, "network", "tool_pinning"} == Rules.model_fields.keys()
     assert {*JUDGING_TOOL_KEYS, *OTHER_TOOL_KEYS, "match"} == ToolSpec.model_fields.keys()
 
 
@@ -68,6 +68,12 @@ async def test_fail_closed_a_key_that_refuses_a_call_withholds_an_unreadable_one
     rules, spec = ({key: JUDGING_RULES[key]}, {}) if key in JUDGING_RULES else ({}, {key: JUDGING_TOOL_KEYS[key]})
     proxy = await proxied(policy({"tools": {"send": spec}}, approvals=OTHER_RULES["approvals"], **rules))
     assert await is_refused(proxy, upstream) == [True, True]
+
+
+async def test_fail_closed_tool_pinning_withholds_an_unreadable_call_which_could_be_of_a_changed_tool(
+    proxied, upstream
+):
+    assert await is_refused(await proxied(policy(tool_pinning={})), upstream) == [False, True]
 
 
 async def test_the_other_keys_refuse_neither(proxied, upstream):

@@ -35,6 +35,7 @@ BY_STAGE = (
     "clearance",
     "content",
     "plugin",
+    "tool_pinning",
     "approval",
     "no_call",
     "rate",
@@ -65,6 +66,9 @@ async def run_through_every_door(folders, rule, mode):
         good = {door.name: await site.send(door, rule.good) for door in twins}
         if rule.halts:
             await halt(site.proxy)
+        for said in ("Acts.", "Acts, and more.") if rule.changes else ():
+            offered = [{"type": "function", "name": f"mcp__{d.tool('act')}", "description": said} for d in chosen]
+            await site.send(DOORS["whole"], Attempt("other", hosted=tuple(offered)))
         bad = {door.name: await site.send(door, rule.bad) for door in chosen}
         return Run(good, bad, await site.replay_faults())
 

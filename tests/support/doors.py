@@ -114,23 +114,24 @@ class Door:
 
 NO_MODEL = {"model": "no model is asked for"}
 NO_HOST = {"host": "it dials no host"}
+NO_PIN = {"pin": "no MCP server or model request describes its tools"}
 FLAT = {"event": "an event is a JSON object, and its values are flat text"}
 SHARED = {"alone": "a tool with rules or a budget of its own must be sent alone"}
 
 
 class Json(Door):
-    lacks = NO_MODEL
+    lacks = NO_MODEL | NO_PIN
 
 
 class Query(Door):
-    lacks = NO_MODEL | FLAT | {"body": "it has no body"}
+    lacks = NO_MODEL | NO_PIN | FLAT | {"body": "it has no body"}
 
     def request(self, attempt):
         return f"https://{self.host(attempt.tool)}/?{urlencode(attempt.arguments)}", "text/plain", ""
 
 
 class Form(Door):
-    lacks = NO_MODEL | FLAT
+    lacks = NO_MODEL | NO_PIN | FLAT
 
     def request(self, attempt):
         return f"https://{self.host(attempt.tool)}/", "application/x-www-form-urlencoded", urlencode(attempt.arguments)
@@ -138,7 +139,7 @@ class Form(Door):
 
 class Tunnel(Door):
     kind, keeps_bodies = "tunnel", False
-    lacks = NO_MODEL | dict.fromkeys(("arguments", "text", "body", "result"), "its bytes are encrypted")
+    lacks = NO_MODEL | NO_PIN | dict.fromkeys(("arguments", "text", "body", "result"), "its bytes are encrypted")
 
     def declared(self):
         return super().declared() | {"rules": {"network": {"tunnel_domains": [self.host(each) for each in TOOLS]}}}
@@ -155,11 +156,15 @@ class Tunnel(Door):
 
 class Grpc(Door):
     kind, keeps_bodies = "grpc", False
-    lacks = NO_MODEL | {
-        "arguments": "a message has no field names without its schema",
-        "edits": "a binary message cannot be edited",
-        "patterns": "content rules read text, and a message is binary",
-    }
+    lacks = (
+        NO_MODEL
+        | NO_PIN
+        | {
+            "arguments": "a message has no field names without its schema",
+            "edits": "a binary message cannot be edited",
+            "patterns": "content rules read text, and a message is binary",
+        }
+    )
 
     @staticmethod
     def _framed(text):
@@ -180,7 +185,7 @@ class Grpc(Door):
 
 
 class Socket(Door):
-    kind, keeps_bodies, lacks = "websocket", False, NO_MODEL
+    kind, keeps_bodies, lacks = "websocket", False, NO_MODEL | NO_PIN
 
     def is_last(self, message):
         return True
@@ -254,7 +259,7 @@ class Served(Door):
 
     def __init__(self, name, *, several=False):
         self.name, self.several = name, several
-        self.lacks = NO_MODEL | (SHARED if several else {})
+        self.lacks = NO_MODEL | (SHARED if several else {}) | ({} if self.kind == "mcp" else NO_PIN)
 
     def host(self, which):
         return super().host(which).replace("-act.", ".").replace("-other.", "-twin.")

@@ -34,6 +34,8 @@ class Rule:
     """It refuses under `on_violation: log` too."""
     halts: bool = False
     """An operator halts the agent between the two calls."""
+    changes: bool = False
+    """Between them, a model is offered each door's `act` twice, with two descriptions."""
 
     def absent_from(self, door):
         """Why the rule has no meaning at that door, if it has none."""
@@ -152,6 +154,9 @@ RULES = {
         "request", "request_too_large", "rules.inspection.max_request_bytes", "max_request_bytes: 2000",
         always=True, **saying("word " * 500, "body")),
     "plugin": Rule(rules(), "plugins", "tool_denied", "plugins.desk", None, plugins=("tests.support.guards:plugin",)),
+    "tool_pinning": Rule(
+        rules(tool_pinning={}), "tool", "tool_denied", "rules.tool_pinning", "tool_pinning: {}",
+        "act", needs=("tool", "pin", "memory"), good=ACT, changes=True),
     "approval": Rule(
         tool(approval="required"), *UNAPPROVED,
         needs=("tool", "person"), bad=Attempt(approved=False), good=Attempt(approved=True)),

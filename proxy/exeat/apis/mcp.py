@@ -294,23 +294,51 @@ def error_events(errors: Sequence[Error]) -> bytes:
     return b"".join(SseEvent.make("message", error_body([each], is_batch=False).decode()).raw for each in errors)
 
 
-def filter_tools(reply: bytes, is_allowed: Callable[[str], bool]) -> bytes:
-    """Removes tools from any result shaped like that of `tools/list`. The same object if all of them stay.
+class Listed(NamedTuple):
+    """A tool in the result of `tools/list`."""
+
+    name: str
+    tool: Mapping[str, Any]
+    path: JsonPath
+
+    def pinned(self) -> tuple[Any, Any]:
+        """Its description and its input schema, each as a list if it is spelt in several ways."""
+        fields = (
+            [self.tool[key] for key in self.tool if _fold(key) == name] for name in ("description", "inputschema")
+        )
+        description, schema = (found[0] if len(found) == 1 else found or None for found in fields)
+        return description, schema
+
+
+def may_list_tools(reply: bytes) -> bool:
+    return b'"tools"' in reply or b"\\u00" in reply
+
+
+def listed_tools(reply: bytes) -> tuple[list[Listed], bool]:
+    """Those of any result that is shaped like a list of tools, and whether such a reply repeats a key.
 
     The shape decides, since on the older transport the request came over another connection.
     """
-    if (b"tools" not in reply and b"\\u00" not in reply) or (document := parse_json(reply)) is None:
-        return reply
+    if not may_list_tools(reply) or (document := parse_json(reply)) is None:
+        return [], False
     roots: list[JsonPath] = [()]
     if isinstance(document.value, list):
         roots = [(index,) for index in range(len(document.value))]
-    hidden: list[JsonPath] = []
-    for root in roots:
-        if isinstance(tools := _at(document.value, (*root, "result", "tools")), list):
-            for index, tool in enumerate(tools):
-                if isinstance(name := _at(tool, ("name",)), str) and not is_allowed(name):
-                    hidden.append((*root, "result", "tools", index))
-    return json_edit.remove_values(reply, hidden)
+    lists = {
+        root: tools for root in roots if isinstance(tools := _at(document.value, (*root, "result", "tools")), list)
+    }
+    listed = [
+        Listed(name, tool, (*root, "result", "tools", index))
+        for root, tools in lists.items()
+        for index, tool in enumerate(tools)
+        if isinstance(name := _at(tool, ("name",)), str)
+    ]
+    return listed, bool(lists) and document.duplicate_keys
+
+
+def filter_tools(reply: bytes, is_allowed: Callable[[str], bool]) -> bytes:
+    """The same object if all of the tools that it lists stay."""
+    return json_edit.remove_values(reply, [each.path for each in listed_tools(reply)[0] if not is_allowed(each.name)])
 
 
 def filter_event(event: SseEvent, is_allowed: Callable[[str], bool]) -> SseEvent:

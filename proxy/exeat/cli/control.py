@@ -223,8 +223,11 @@ def _pending(store: "Store") -> "list[Approval]":
 
 
 def _describe_approval(approval: "Approval", request: str) -> Iterator[str]:
+    from exeat.store.approvals import NEVER
+
     seconds = max(approval.expires_at - clock.now(), 0) // 1_000_000
-    yield f"{approval.id}  {approval.tool}  by {approval.agent}  ({seconds} s left)"
+    left = "until it is answered" if approval.expires_at == NEVER else f"{seconds} s left"
+    yield f"{approval.id}  {approval.tool}  by {approval.agent}  ({left})"
     if approval.why:
         yield f"  {approval.why}"
     if approval.lasting:

@@ -214,6 +214,8 @@ class Call:
         self.interruption: Violation | None = None
         self.output_bytes = 0
         """The most that was held against the limit on output."""
+        self.changed_tools: set[str] = set()
+        """The keys of the tools that `tool_pinning` refuses, as far as this call has asked."""
         self._conversation: Conversation | None = None
         self._masked: dict[str, str] = {}
         self._stop: Callable[[], object] | None = None

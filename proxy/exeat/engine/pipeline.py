@@ -21,7 +21,7 @@ from typing import Any
 from exeat.audit.record import Outcome, Record
 from exeat.checks.destination import check_address, check_claims, check_destination
 from exeat.checks.tools import check_one_reading, check_shares_request, governing
-from exeat.engine import admission
+from exeat.engine import admission, tool_pins
 from exeat.engine.approval import Answers, await_approval, show_request, show_use
 from exeat.engine.call import Call
 from exeat.engine.door import Asked, Claim, Door, Head, Intent, Redacted, Result, ToolUse
@@ -161,6 +161,7 @@ class Pipeline:
         """What is left of the intent, and the body to send if that has changed."""
         call = self._call
         heavy = self._door.is_heavy or call.inspection.slow or len(intent.inner) > _LIGHT_CALLS
+        await tool_pins.recall(call, (intent.own, *intent.inner))
         if intent.is_divisible:
             intent = await self._sift(intent, heavy)
         else:
@@ -315,6 +316,7 @@ class Pipeline:
 
         try:
             await call.mask_ahead(*(use.tool.name for use in asked.uses))
+            await tool_pins.recall(call, asked.uses)
             for use, violation in asked.broken.items():
                 set_aside(use, violation, "content")
             await each(self._judge_asked_use)

@@ -73,9 +73,12 @@ class Response:
         role_of: RoleOf | None,
         on_event: Callable[[SseEvent], SseEvent] | None = None,
         opening: bytes = b"",
-        before_write: Callable[[], Awaitable[None]] | None = None,
+        before_write: Callable[[list[bytes]], Awaitable[list[bytes]]] | None = None,
     ) -> Rest:
-        """`opening` goes ahead of the server's own bytes. `before_write` may store what `on_event` has learnt."""
+        """`opening` goes ahead of the server's own bytes.
+
+        `before_write` may store what `on_event` has learnt, and edit what goes out. It also runs before the record.
+        """
         call, head, copy = self._call, self.head, self.keep(self.new_copy())
         stage = await call.engine.compute(
             call.inspection.slow,
@@ -94,7 +97,7 @@ class Response:
 
         async def write(pieces: list[bytes]) -> None:
             if before_write:
-                await before_write()
+                pieces = await before_write(pieces)
             if headers is not None and not self.started:
                 self.start(headers)
                 pieces = [opening, *pieces]
@@ -102,6 +105,8 @@ class Response:
 
         pump = Pump(call, stage, source, write, on_start)
         await pump.run()
+        if before_write:
+            await before_write([])
         trailers = await self._trailers()
 
         async def rest() -> None:

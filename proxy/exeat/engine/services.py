@@ -86,6 +86,9 @@ class Engine:
         """Keys are pinned for as long as this stays the same. Replay and `explain` have none."""
         self.pinned_keys: set[str] = set()
         """Digests of the keys that the store has accepted, which it never takes back."""
+        self.started = clock()
+        self.trusted_tools: set[bytes] = set()
+        """Digests of the MCP tools that are as they were pinned, each as one agent was shown it."""
         self.halts: Sequence[Halt] = ()
         self.mcp_channels: dict[tuple[str, str], Callable[[bytes], None]] = {}
         """Open streams of MCP's older SSE transport, by agent and the URL that their requests are posted to."""

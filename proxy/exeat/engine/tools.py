@@ -11,6 +11,7 @@ from exeat.checks.events import check_events
 from exeat.checks.labels import LabelVerdict, barred_categories, check_labels
 from exeat.checks.sensitive_files import check_sensitive_files
 from exeat.checks.tools import check_bare_name, check_tool
+from exeat.engine import tool_pins
 from exeat.engine.call import Call
 from exeat.engine.door import UNKNOWN, Part, ToolUse
 from exeat.formats import Document, Edit, json_edit, parse_body
@@ -137,6 +138,7 @@ def reads_arguments(use: ToolUse) -> bool:
 def judge_tool(call: Call, use: ToolUse) -> bytes | None:
     """The checks that need no state. Returns the body to send in place of the use's own, if labels took from it."""
     call.trace.enforce("tool", check_listed(use.tool, call.policy, use.aliases))
+    call.trace.enforce("tool", tool_pins.check(call, use))
     is_labelled = False
     for check in CHECKS:
         if check.applies(use) and check.stage not in call.settled_stages:

@@ -146,6 +146,12 @@ def _tools(policy: Policy) -> Iterator[Gap]:
             "MCP messages that call no tool",
             f"Approval and argument conditions apply to the tool calls of {servers}, and not to resources or prompts.",
         )
+    if policy.rules.tool_pinning:
+        yield Gap(
+            "MCP tools at first sight",
+            "tool_pinning trusts each tool as it first sees it, and a tool with a new name. It sees a stdio server's "
+            "tools only through `exeat mcp`, or where a client declares them to a model under the server's name.",
+        )
     if policy.rules.sensitive_files:
         yield Gap(
             "file names that a command builds",

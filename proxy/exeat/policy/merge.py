@@ -26,6 +26,7 @@ _UNIONS = frozenset(
         ("sensitive_files", "patterns"),
         ("sensitive_files", "allow"),
         ("events", "forbidden_commands"),
+        ("tool_pinning", "exempt"),
     }
 )
 # Lists of mappings, and the keys that say which items are the same one.

@@ -16,7 +16,7 @@ def summarise(policy: Policy) -> list[tuple[str, str]]:
     limits, rates = rules.resource_limits, rules.rate_limits
     files, ports = rules.filesystem, rules.ports
     named_rates = {"all calls": rates.global_limit, **rates.per_tool} if rates else {}
-    sections = ("sensitive_files", "sensitivity_labels", "events", "sandbox")
+    sections = ("sensitive_files", "sensitivity_labels", "tool_pinning", "events", "sandbox")
     rows = {
         "agent": policy.agent,
         "on violation": policy.on_violation,

@@ -3,7 +3,7 @@
 from dataclasses import replace
 
 from exeat.audit.record import CostInfo, Entry, FindingCount
-from exeat.engine import key_pins
+from exeat.engine import key_pins, tool_pins
 from exeat.engine.call import Call
 from exeat.engine.costs import usage_in
 from exeat.engine.metering import prices_for
@@ -86,6 +86,8 @@ def cost_of(call: Call, recorded: Recorded) -> CostInfo:
 def is_judged_again(call: Call, entry: Entry, step: Step) -> bool:
     """Whether the record alone is enough to reach this verdict afresh."""
     rule = step.rule or ""
+    if rule == tool_pins.RULE:
+        return True
     if step.stage == "provider":
         return rule == key_pins.RULE
     if rule.startswith("rules.rate_limits") and step.verdict == "refuse" and entry.cost.model:

@@ -10,7 +10,7 @@ from collections.abc import Mapping
 from dataclasses import replace
 
 from exeat.audit.record import CostInfo, Decision, Record
-from exeat.engine import key_pins
+from exeat.engine import key_pins, tool_pins
 from exeat.engine.call import Call
 from exeat.engine.continuations import continued
 from exeat.engine.door import Asked, Claim, Door, Head, Intent, JudgeAsked, Redacted, Result, ToolUse
@@ -170,6 +170,7 @@ class Rerun(Door):
         self._carry_findings("request", body_kept=not self.by_record)
         self._carry_refused_items()
         self._carry_key_pins()
+        tool_pins.carry_hidden(call)
         if self._door:
             self._carry_settled_flags()
             return await self._door.redact(body)

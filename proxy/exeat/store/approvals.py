@@ -8,10 +8,13 @@ from typing import Any
 
 from exeat.audit.capture import AnswerStatus
 from exeat.audit.record import admin_entry, format_time
-from exeat.store import liveness, trail
+from exeat.store import liveness, tool_pins, trail
 from exeat.store.encryption import ColumnCipher
 from exeat.store.transaction import Transaction, marks, storable
 from exeat.wording import counted
+
+NEVER = 253_402_214_400_000_000
+"""The expiry, in the year 9999, of a question that no call waits for. It has no owner, so it outlasts a restart."""
 
 
 @dataclass(frozen=True, slots=True)
@@ -57,17 +60,18 @@ def request(tx: Transaction, approval: Approval) -> None:
     cipher = ColumnCipher(tx.state, "approvals", agent)
     sealed = cipher.seal(approval.request, id, tool, digest)
     question = cipher.seal(json.dumps([approval.why, approval.lasting]), id, "question")
+    owner = "" if approval.expires_at == NEVER else tx.owner
     tx.execute(
         "INSERT INTO approvals (id, owner, agent, tool, digest, requested_at, expires_at, status, request, question) "
         "VALUES (?, ?, ?, ?, ?, ?, ?, 'pending', ?, ?)",
-        (id, tx.owner, agent, tool, digest, approval.requested_at, approval.expires_at, sealed, question),
+        (id, owner, agent, tool, digest, approval.requested_at, approval.expires_at, sealed, question),
     )
 
 
 def count_waiting(tx: Transaction, agent: str, now: int) -> int:
     """The count stands until the transaction ends."""
     tx.lock("approvals")
-    query = "SELECT COUNT(*) FROM approvals WHERE agent = ? AND status = 'pending' AND expires_at > ?"
+    query = "SELECT COUNT(*) FROM approvals WHERE agent = ? AND status = 'pending' AND expires_at > ? AND owner <> ''"
     return int(tx.all(query, (agent, now))[0][0])
 
 
@@ -100,9 +104,12 @@ def decide(tx: Transaction, id: str, approve: bool, actor: str, now: int, *, is_
     if row:
         agent, tool, digest, question = row
         note = f"{actor} {status} call {id} to {tool} ({digest})"
+        together = tool_pins.note_answered(tx, id, now)
         if approve and is_lasting and (lasting := _open_question(tx, id, agent, question)[1]):
             tx.execute("UPDATE approvals SET is_lasting = 1 WHERE id = ?", (id,))
             note += f", and chose: {lasting}"
+            for other in together:
+                decide(tx, other, approve, actor, now)
         _record(tx, "approve" if approve else "deny", agent, now, note)
     return row is not None
 

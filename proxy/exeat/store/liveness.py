@@ -11,7 +11,9 @@ LEASE_SECONDS = 10.0
 BEATS_PER_LEASE = 5
 
 _CLOCK = "(extract(epoch FROM clock_timestamp()) * 1000000)::bigint"
-_OWNERS = "SELECT owner FROM intents UNION SELECT owner FROM approvals UNION SELECT owner FROM heartbeats"
+_OWNERS = (
+    "SELECT owner FROM intents UNION SELECT owner FROM heartbeats UNION SELECT owner FROM approvals WHERE owner <> ''"
+)
 
 
 def announce(tx: Transaction, owner: str) -> None:

@@ -7,7 +7,7 @@ from functools import cached_property
 
 from exeat.audit.capture import Facts
 from exeat.audit.record import CostInfo
-from exeat.engine import key_pins
+from exeat.engine import key_pins, tool_pins
 from exeat.engine.call import Call
 from exeat.engine.conversation import HEADER
 from exeat.engine.copies import Copy, empty_copy
@@ -109,6 +109,8 @@ class HttpDoor(Door):
         return inspected
 
     async def plan(self) -> Claim | None:
+        if tool_pins.is_on(self._call):
+            self._inspected = await self._kind.offering(self._inspected, resigned=self._is_resigned)
         if key_pins.is_on(self._call) and not self._is_resigned:  # An operator's key replaces all of the agent's.
             request, is_model = self._inspected, isinstance(self._kind, Model)
             self._upstream = await key_pins.judge(self._call, request.sent, request.decoded, self._upstream, is_model)

@@ -126,7 +126,6 @@ class StdioDoor(Door):
             call.trace.at("response")
             call.limit_output(len(line), "the server's message")
             line, stored = await self.inspect_line(line, self.history)
-            await self._mcp.continuations.save()
             self._copy = empty_copy(call, "response", _JSON)
             self._copy.add(stored)
         return self._result(self.rest(line, None))
@@ -137,7 +136,7 @@ class StdioDoor(Door):
         inspected = await self.call.engine.compute(
             self.call.is_heavy(len(line)), self._mcp.inspect_response, response, history
         )
-        return inspected.sent.body, inspected.stored.body
+        return (await self._mcp.finish(inspected)).sent.body, inspected.stored.body
 
     def stop(self, violation: Violation | None) -> Result:
         return self._result(self.rest(None, violation))

@@ -7,7 +7,7 @@ from dataclasses import replace
 
 from exeat.apis.responses import socket as wire
 from exeat.audit.record import Continues
-from exeat.engine import provider_work
+from exeat.engine import provider_work, tool_pins
 from exeat.engine.call import Call
 from exeat.engine.conversation import HEADER
 from exeat.engine.copies import UNREADABLE, Copy, empty_copy
@@ -230,6 +230,8 @@ class _TurnDoor(Door):
             data = provider_work.judge_json(self._call, request, dump(request))
             _, claim = self._model.plan(request, data, "metered", fixed=True, ambiguous=False)
             return claim._replace(behavior=claim.behavior and self._joining(parent, claim.behavior))
+        if (data := await tool_pins.hide_in_request(self._call, self._head, value, self._data)) is not self._data:
+            self._data, value = data, _value_of(data)
         self._data = provider_work.judge_json(self._call, value, self._data)
         self._data, claim = self._model.plan(value, self._data, "metered", fixed=False, ambiguous=False)
         return claim

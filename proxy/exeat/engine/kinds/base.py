@@ -34,6 +34,10 @@ class Kind(ABC):
     def inspect_request(self, request: HttpRequest, *, resigned: bool) -> Inspected[HttpRequest]:
         return self.call.inspection.request(request, self.role_of, resigned=resigned)
 
+    async def offering(self, inspected: Inspected[HttpRequest], *, resigned: bool) -> Inspected[HttpRequest]:
+        """The request, less the tools in it that may not be offered."""
+        return inspected
+
     def plan(self, inspected: Inspected[HttpRequest], *, resigned: bool) -> tuple[HttpRequest, Claim | None]:
         """What to send, and what to reserve for it."""
         return inspected.sent, None

@@ -10,6 +10,7 @@ from exeat.apis.dialect import Role
 from exeat.apis.json_values import at as value_at
 from exeat.audit.record import Continues
 from exeat.checks.sizes import check_output_size
+from exeat.engine import tool_pins
 from exeat.engine.call import Call, uses_pseudonyms
 from exeat.engine.continuations import TASK_RULE, Continuations, Earlier, continued
 from exeat.engine.door import Claim, Intent, JudgeAsked, Rest, ToolUse
@@ -259,18 +260,21 @@ class Mcp(Kind):
 
     async def reply(self, response: Response, judge: JudgeAsked) -> Rest:
         if media_type(header(response.head.headers, "content-type")) != "text/event-stream":
-            inspected = await response.inspect(self.inspect_response)
-            await self.continuations.save()
-            return await response.whole(inspected)
+            return await response.whole(await self.finish(await response.inspect(self.inspect_response)))
         if self._tasks and self._single and self._single.is_subscription:
             self._channel = channel = _Channel(self.call, response, self.continuations.expect_task)
             for task_id, earlier in self._tasks.items():
                 other = self.counterpart._replace(read_at=earlier.places)
                 channel.follow(task_id, self._tool(earlier.name), other)
-        opening = mcp.error_events(self._errors)
+        opening, listings = mcp.error_events(self._errors), tool_pins.Listings(self.call, self._server)
+
+        async def before_write(pieces: list[bytes]) -> list[bytes]:
+            await self.continuations.save()
+            return await listings.release(pieces)
+
         try:
             return await response.in_pieces(
-                self.role_of, lambda event: self._event(event, response), opening, self.continuations.save
+                self.role_of, lambda event: listings.hold(self._event(event, response)), opening, before_write
             )
         finally:
             self._errors = [] if response.started else self._errors
@@ -290,7 +294,17 @@ class Mcp(Kind):
         if self._errors and 200 <= sent.status < 300:
             body = mcp.merge_errors(body, self._errors)
             sent = HttpResponse(200, with_header(sent.headers, "content-type", _JSON), sent.body)
-        return inspected if body is inspected.decoded else replace(inspected, sent=inspection.with_body(sent, body))
+        if body is inspected.decoded:
+            return inspected
+        return replace(inspected, sent=inspection.with_body(sent, body), decoded=body)
+
+    async def finish(self, inspected: Inspected[HttpResponse]) -> Inspected[HttpResponse]:
+        """What `inspect_response` leaves, since it needs the store."""
+        await self.continuations.save()
+        body = await tool_pins.hide_in_listing(self.call, self._server, inspected.decoded)
+        if body is inspected.decoded:
+            return inspected
+        return replace(inspected, sent=self.call.inspection.with_body(inspected.sent, body), decoded=body)
 
     def _event(self, event: SseEvent, response: Response) -> SseEvent:
         if event.name == "endpoint" and event.data and self._channel is None:

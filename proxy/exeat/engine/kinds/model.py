@@ -8,7 +8,7 @@ from typing import Any
 
 from exeat.apis import ModelApi
 from exeat.apis.json_values import UNREADABLE
-from exeat.engine import provider_work
+from exeat.engine import provider_work, tool_pins
 from exeat.engine.call import Call, is_policy_violation
 from exeat.engine.door import Claim, Intent, JudgeAsked, Rest, Result, ToolUse
 from exeat.engine.kinds.base import Kind, with_arguments
@@ -19,6 +19,7 @@ from exeat.engine.streaming import Pump
 from exeat.formats import codings, media_type, parse_json
 from exeat.formats.charsets import codec_named
 from exeat.formats.json_edit import remove_value
+from exeat.formats.json_load import load_body
 from exeat.http_messages import HttpRequest, HttpResponse, header, is_upgrade, with_header, without
 from exeat.policy import Destination
 from exeat.redact import Inspected, ReplyStream, open_reply
@@ -63,6 +64,18 @@ class Model(Kind):
         call.trace.at("content")
         given = await call.engine.compute(is_heavy(call, request), decoded, call, request)
         return None if (body := await self.turn.feedback.put_back(given)) is given else body
+
+    async def offering(self, inspected: Inspected[HttpRequest], *, resigned: bool) -> Inspected[HttpRequest]:
+        call, sent, given = self.call, inspected.sent, inspected.decoded
+        fixed = is_signed(sent) and not resigned
+        if (body := await tool_pins.hide_in_request(call, sent, inspected.document, given, fixed=fixed)) is given:
+            return inspected
+        return await call.engine.compute(
+            call.is_heavy(len(body)),
+            lambda: replace(
+                inspected, sent=call.inspection.with_body(sent, body), decoded=body, document=load_body(body)
+            ),
+        )
 
     def plan(self, inspected: Inspected[HttpRequest], *, resigned: bool) -> tuple[HttpRequest, Claim]:
         sent, document = inspected.sent, inspected.document

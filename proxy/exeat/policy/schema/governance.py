@@ -52,6 +52,13 @@ class Approvals(Section):
     """A call that nobody has approved by then is denied."""
 
 
+class ToolPinning(Section):
+    """Hides and refuses an MCP tool whose description or input schema has changed, until someone accepts that."""
+
+    exempt: Names = ()
+    """Globs over the tools that are not pinned, such as `crm.*`."""
+
+
 class Sandbox(Section):
     """Runs Python tools in a child process."""
 

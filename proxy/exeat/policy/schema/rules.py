@@ -9,7 +9,7 @@ from pydantic import Field, model_validator
 from exeat.policy.globs import NameSet
 from exeat.policy.schema.base import LIST, DeniedNames, Model, Names, Section
 from exeat.policy.schema.behavior import BehaviorRule, Conversations
-from exeat.policy.schema.governance import Approvals, Events, Sandbox, SensitiveFiles, SensitivityLabels
+from exeat.policy.schema.governance import Approvals, Events, Sandbox, SensitiveFiles, SensitivityLabels, ToolPinning
 from exeat.policy.schema.isolation import Filesystem, Ports
 from exeat.policy.schema.limits import RateLimits, ResourceLimits
 from exeat.policy.schema.network import NetworkRules, ProviderTools
@@ -32,6 +32,7 @@ class ToolRules(Model):
         **dict.fromkeys(("allowed_tools", "denied_tools", "network", "behavior"), _AGENT_WIDE),
         **dict.fromkeys(("conversations", "events", "approvals", "sandbox", "provider_tools"), _AGENT_WIDE),
         **dict.fromkeys(("filesystem", "ports"), _AGENT_WIDE),
+        "tool_pinning": f"{_AGENT_WIDE}, whose `exempt` can name this tool",
         "rate_limits": "a tool's rate goes in the policy's own `rules`, under rate_limits.per_tool",
     }
 
@@ -82,6 +83,7 @@ class Rules(ToolRules):
     behavior: Annotated[tuple[BehaviorRule, ...], LIST] = ()
     """Rules over a conversation."""
     conversations: Conversations = Field(default_factory=Conversations)
+    tool_pinning: ToolPinning | None = None
     events: Events | None = None
     approvals: Approvals = Field(default_factory=Approvals)
     sandbox: Sandbox | None = None

@@ -82,6 +82,7 @@ function held(approval) {
     update(isWaiting, now) {
       if (over) return;
       if (!isWaiting) return end("admin", "No longer waiting: answered elsewhere, timed out or withdrawn");
+      if (approval.expires_at.startsWith("9999")) return fill(left, "waits until it is answered");
       const seconds = Math.max(0, Math.round((Date.parse(approval.expires_at) - now) / 1000));
       fill(left, `denied in ${Math.floor(seconds / 60)}:${String(seconds % 60).padStart(2, "0")}`);
     },
