@@ -1,5 +1,6 @@
 """A model request and its reply, in the same terms for every provider."""
 
+from abc import abstractmethod
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from decimal import Decimal
@@ -71,6 +72,12 @@ class Message:
     """`system`, `user`, `assistant` or `tool`. A message that only carries tool results is `tool`."""
     content: str
     tool_calls: tuple[ToolCall, ...] = ()
+
+
+class LazyHistory(Sequence[Message]):
+    @abstractmethod
+    def ends(self, count: int) -> tuple[Sequence[Message], Sequence[Message]]:
+        """What its first items and its last hold, without reading the middle. The same object twice if that is all."""
 
 
 @dataclass(frozen=True, slots=True)

@@ -7,7 +7,7 @@ from typing import Literal
 type StageName = Literal[
     "request", "halt", "destination", "tool", "arguments", "events", "labels", "content", "plugins", "model", "price",
     "sandbox", "approval", "behavior", "limits", "connect", "upstream", "function", "response", "duration", "record",
-    "provider", "recorded", "tool calls",
+    "provider", "flow", "recorded", "tool calls",
 ]  # fmt: skip
 """Where in a call a verdict was reached. `tool calls` is 0.1's word for `behavior` or `limits` in a reply."""
 
@@ -19,6 +19,7 @@ class Reason(StrEnum):
     ADDRESS_DENIED = "address_denied"
     TOOL_DENIED = "tool_denied"
     APPROVAL_DENIED = "approval_denied"
+    FLOW_DENIED = "flow_denied"
     HALTED = "halted"
     CONTENT_VIOLATION = "content_violation"
     SENSITIVITY_VIOLATION = "sensitivity_violation"
@@ -51,6 +52,7 @@ _STATUS = {
     Reason.ADDRESS_DENIED: 403,
     Reason.TOOL_DENIED: 403,
     Reason.APPROVAL_DENIED: 403,
+    Reason.FLOW_DENIED: 403,
     Reason.HALTED: 403,
     Reason.COST_LIMIT: 402,
     Reason.RATE_LIMIT: 429,

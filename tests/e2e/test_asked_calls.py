@@ -21,6 +21,7 @@ JUDGING_RULES = {
     "behavior": [behavior("no_call", tool="send")],
     "events": {"advisory_types": ["Scored"]},
     "content_rules": {"block_patterns": [{"name": "path_traversal"}]},
+    "flow": {"action": "block"},
     "sensitive_files": {},
     "sensitivity_labels": {"fields": {"amount": "restricted"}},
 }
@@ -46,7 +47,14 @@ OTHER_RULES = {
     "ports": {"host": [5432]},
     "provider_tools": {},
 }
-OTHER_TOOL_KEYS = {"description": "Sends.", "api": "mcp", "cost_usd": 1, "clearance": "public", "restores": ["email"]}
+OTHER_TOOL_KEYS = {
+    "description": "Sends.",
+    "api": "mcp",
+    "cost_usd": 1,
+    "clearance": "public",
+    "restores": ["email"],
+    "flow": ["sink"],
+}
 
 
 def test_every_key_of_a_policy_is_tried_here():
@@ -66,7 +74,8 @@ async def is_refused(proxy, upstream):
 @pytest.mark.parametrize("key", [*JUDGING_RULES, *JUDGING_TOOL_KEYS])
 async def test_fail_closed_a_key_that_refuses_a_call_withholds_an_unreadable_one(proxied, upstream, key):
     rules, spec = ({key: JUDGING_RULES[key]}, {}) if key in JUDGING_RULES else ({}, {key: JUDGING_TOOL_KEYS[key]})
-    proxy = await proxied(policy({"tools": {"send": spec}}, approvals=OTHER_RULES["approvals"], **rules))
+    tools = {"send": spec, "http:api.openai.com": {"flow": ["untrusted", "private"]}}
+    proxy = await proxied(policy({"tools": tools}, approvals=OTHER_RULES["approvals"], **rules))
     assert await is_refused(proxy, upstream) == [True, True]
 
 

@@ -168,7 +168,8 @@ async def test_the_demo_leaves_the_console_open_on_its_traffic(stack, tmp_path):
     process, said, url = await started(stack, "demo", "--console", "--state", state.path)
     api = await api_client(stack, url, state)
     assert admin_token(state) not in said
-    assert len((await read(api, "/calls"))["calls"]) == len(re.findall(r"-> \d{3} ", said)) > 0
+    calls = [call for call in (await read(api, "/calls"))["calls"] if call["kind"] != "admin"]
+    assert len(calls) == len(re.findall(r"-> \d{3} ", said)) > 0
     process.terminate()
     assert await process.wait() == 0
 

@@ -38,6 +38,7 @@ BY_STAGE = (
     "tool_pinning",
     "approval",
     "no_call",
+    "flow",
     "rate",
 )
 """For each stage, a rule that refuses a call."""

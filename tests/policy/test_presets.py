@@ -75,7 +75,7 @@ def test_only_token_endpoints_are_exempt_from_redaction(url):
     assert admitted(f"POST {url}x") is None
 
 
-@pytest.mark.parametrize("name", preset_names())
+@pytest.mark.parametrize("name", sorted(set(preset_names()) - {"coding-tools"}))
 def test_a_preset_stands_alone_and_adds_up(name):
     policy = parse_policy(f"extends: preset:{name}")
     assert (notes_on(policy), policy.rules.allowed_tools, policy.files) == ((), None, ())

@@ -62,6 +62,14 @@ def behavior(kind, **texts):
     return written
 
 
+def flows(action):
+    labels = {"act": ["sink"], "other": ["untrusted", "private"]}
+    return lambda door: {
+        "tools": {door.tool(name): {"flow": each} for name, each in labels.items()} | {"*.spare": {"flow": []}},
+        "rules": {"flow": {"action": action}},
+    }
+
+
 def given(bad, good, *needs):
     """Two calls of `act` that differ in their arguments."""
     return {"bad": Attempt(arguments=bad), "good": Attempt(arguments=good), "needs": ("tool", *needs)}
@@ -166,6 +174,8 @@ RULES = {
     "ltl_formula": Rule(
         behavior("ltl_formula", formula="G (tool_call:{other} -> G !tool_call:{act})"), *MISBEHAVED,
         needs=("tool", "memory")),
+    "flow": Rule(
+        flows("block"), "flow", "flow_denied", "rules.flow", "flow:", "act", needs=("tool", "memory")),
     "rate": Rule(
         lambda door: {"rules": {"rate_limits": {"per_tool": {door.tool("act"): ONCE}}}},
         "limits", "rate_limit", "rules.rate_limits.per_tool.act", "act:", needs=("tool", "memory"), good=ACT),

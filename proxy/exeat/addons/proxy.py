@@ -81,6 +81,7 @@ class Proxy:
                 keyring=None if settings.playback else Keyring(),
                 playback=settings.playback,
                 run=settings.run,
+                agent_run=settings.agent_run,
             )
             playback = None
             if settings.playback:

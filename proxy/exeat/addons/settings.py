@@ -34,5 +34,7 @@ class Settings:
     """Loaded after those in EXEAT_PLUGINS."""
     run: str = field(default_factory=lambda: str(uuid.uuid4()))
     """Names this start of the proxy. Its workers share it."""
+    agent_run: str = ""
+    """Set by `exeat run`, whose agent ends with the proxy."""
     tally: WorkerMetrics | None = None
     """Set in each of several workers."""

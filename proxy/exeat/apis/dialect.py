@@ -13,7 +13,7 @@ from exeat.apis.json_values import Object, arr, obj, text, unreadable
 from exeat.formats import JsonPath
 from exeat.formats.json_edit import dump, set_value
 from exeat.formats.json_load import load
-from exeat.turn import Message, ModelReply, ModelRequest, ToolCall, Usage
+from exeat.turn import LazyHistory, Message, ModelReply, ModelRequest, ToolCall, Usage
 from exeat.violation import Refused, Violation
 
 MAX_COUNT = 10**10
@@ -21,6 +21,7 @@ MAX_COUNT = 10**10
 _MAX_USD = 10**6
 _UNSAID = ("", "auto", "unspecified", "traffic_type_unspecified")
 _STANDARD = ("default", "standard", "standard_only", "on_demand", "global", "not_available")
+_HISTORIES = ("messages", "input", "contents")
 _WORD = re.compile(r"[a-z_]{1,24}")
 
 
@@ -78,6 +79,10 @@ class Dialect(ABC):
         """As `usage`, for any JSON value."""
         return self.usage(obj(arr(document)[-1] if arr(document) else document))
 
+    def may_be_continued(self, request: ModelRequest) -> bool:
+        """Whether the next request could name this one's reply, in place of repeating the history."""
+        return bool(request.continues) or "thread" in request.params
+
     def logprobs(self, document: Object) -> Iterable[JsonPath]:
         return ()
 
@@ -95,7 +100,7 @@ class Dialect(ABC):
         return body, replace(self.read_request(load(body)), model=request.model, stream=request.stream)
 
 
-class Messages(Sequence[Message]):
+class Messages(LazyHistory):
     """A request's history, read on first use: most calls never look at it."""
 
     def __init__(self, read: Callable[[Object], Iterator[Message]], document: Object) -> None:
@@ -105,6 +110,14 @@ class Messages(Sequence[Message]):
     @cached_property
     def _items(self) -> tuple[Message, ...]:
         return tuple(self._read(self._document))
+
+    def ends(self, count: int) -> tuple[Sequence[Message], Sequence[Message]]:
+        document = self._document
+        key = next((key for key in _HISTORIES if len(arr(document.get(key))) > count), None)
+        if key is None or "_items" in self.__dict__:
+            return self._items, self._items
+        first, last = {**document, key: document[key][:count]}, {key: document[key][-count:]}
+        return tuple(self._read(first)), tuple(self._read(last))
 
     @overload
     def __getitem__(self, index: int) -> Message: ...

@@ -22,6 +22,18 @@ read_work = Walk([each.VOCABULARY for each in (chat, responses, anthropic, bedro
 _LINE = re.compile(rb"^(?:\xef\xbb\xbf)?[ \t]*+(\{[^\n]*+)", re.MULTILINE)
 _BATCHED = ("body", "request", "params", "modelInput")
 _DEPLOYMENT = re.compile(r"/(?:deployments|engines)/++([^/;]++)[^/]*+/+[^/]", re.IGNORECASE)
+_SIGNS = {
+    "web_search": (
+        rb'web_search_(?:tool_result|call)"|url_citation"|google_search_result"|citationsContent"',
+        rb'(?:grounding_?[cC]hunks|search_results|executed_tools)"\s*+:\s*+\[\s*+\{|citations"\s*+:\s*+\[\s*+"http',
+    ),
+    "web_fetch": (rb'web_fetch_tool_result"|url_context_result"|retrieved_?[uU]rl"',),
+    "mcp": (rb'mcp_(?:tool_result|call|server_tool_result)"',),
+}
+"""The keys and types under which providers give what a hosted tool fetched. In text, a quote would be escaped."""
+_HOSTED_RESULT = re.compile(
+    b'"(?:%s)' % b"|".join(b"(?P<%s>%s)" % (name.encode(), b"|".join(signs)) for name, signs in _SIGNS.items())
+)
 _MODEL_FIELDS = ("model", "deployment")
 
 
@@ -67,6 +79,11 @@ def form_work(body: bytes, content_type: str | None) -> Iterator[ProviderWork]:
                 yield read_work({name: json_load.load(content)})
             except ValueError:
                 continue
+
+
+def hosted_runs(data: bytes) -> set[str]:
+    """The hosted tools whose results stand in a reply, an event or a history."""
+    return {str(found.lastgroup) for found in _HOSTED_RESULT.finditer(data)}
 
 
 def models_in_url(target: str) -> list[str]:

@@ -16,6 +16,7 @@ def summary(record: Record) -> str:
         f"{record['timestamp'][:19]}Z {record['id'][:8]} {record['policy']['decision']:<8}",
         *(record["agent"], call["tool"], call["method"], call["url"], call["status"]),
         None if record["outcome"] in {"completed", "refused"} else record["outcome"],
+        record.get("during") and f"during {record['during']}",
         violation and violation["reason"],
         record["cost"]["usd"].strip("0.") and f"${record['cost']['usd']}",
         record["note"],
@@ -77,6 +78,8 @@ def _fields(record: Record) -> Iterator[str]:
         "Conversation": [record["conversation"]],
         "Tool": [call["tool"], f"({call['kind']})"],
         "Call": [call["method"], call["url"], call["status"]],
+        "Cause": _cause(record),
+        "Marks": [", ".join(record.get("marks", ()))],
         "Decision": [policy["decision"], f"({record['outcome']})"],
         "Policy": [policy["name"], policy["version"], policy["digest"]],
         "Violation": [violation and f"{violation['reason']} ({violation['rule']}): {violation['message']}"],
@@ -94,6 +97,13 @@ def _fields(record: Record) -> Iterator[str]:
     for name, parts in fields.items():
         if any(parts):
             yield f"{name:<13}" + " ".join(str(part) for part in parts if part)
+
+
+def _cause(record: Record) -> list[str]:
+    if not (cause := record.get("cause")):
+        return []
+    others = ", ".join(f"{each['tool']} of {each['id'][:8]}" for each in cause.get("others", ()))
+    return [f"during {record['during']}, which {cause['id'][:8]} asked for", others and f"(also open: {others})"]
 
 
 def _trace(record: Record) -> Iterator[str]:

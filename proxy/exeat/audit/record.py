@@ -116,6 +116,24 @@ class Continues:
 
 
 @dataclass(frozen=True, slots=True)
+class Cause:
+    """A model call's record, and the tool that it asked for."""
+
+    id: str
+    tool: str
+    others: tuple["Cause", ...] = ()
+    """Less likely ones, which were open too."""
+
+    def to_json(self) -> dict[str, Any]:
+        others = {"others": [each.to_json() for each in self.others]} if self.others else {}
+        return {"id": self.id, "tool": _text(self.tool), **others}
+
+    @classmethod
+    def from_json(cls, document: dict[str, Any]) -> "Cause":
+        return cls(document["id"], document["tool"], tuple(map(cls.from_json, document.get("others", ()))))
+
+
+@dataclass(frozen=True, slots=True)
 class ProviderToolInfo:
     """A hosted tool or a URL that a request hands to the provider."""
 
@@ -144,6 +162,13 @@ class Entry:
     trace: tuple[Step, ...] = ()
     tool_calls: tuple[ToolCallInfo, ...] = ()
     continues: Continues | None = None
+    cause: Cause | None = None
+    during: str | None = None
+    """The cause in a few words, such as `Bash(git push)`."""
+    marks: tuple[str, ...] = ()
+    """The flow labels with which it marked the agent."""
+    run: str | None = None
+    """Names the `exeat run` that it was a part of."""
     provider_tools: tuple[ProviderToolInfo, ...] = ()
     admitted_at: int | None = None
     reserved_usd: Decimal | None = None
@@ -213,6 +238,12 @@ class Entry:
             ]
         if self.continues:
             document["continues"] = asdict(self.continues)
+        if self.cause:
+            document["cause"], document["during"] = self.cause.to_json(), _text(self.during)
+        if self.marks:
+            document["marks"] = list(self.marks)
+        if self.run:
+            document["run"] = self.run
         if self.provider_tools:
             document["provider_tools"] = [
                 {"kind": each.kind, "name": _text(each.name), "host": _text(each.host), "decision": each.decision}
@@ -248,6 +279,10 @@ class Entry:
             trace=tuple(Step(**step) for step in document["trace"]),
             tool_calls=tuple(ToolCallInfo(**tool_call) for tool_call in document["tool_calls"]),
             continues=Continues(**document["continues"]) if "continues" in document else None,
+            cause=Cause.from_json(document["cause"]) if "cause" in document else None,
+            during=document.get("during"),
+            marks=tuple(document.get("marks", ())),
+            run=document.get("run"),
             provider_tools=tuple(ProviderToolInfo(**each) for each in document.get("provider_tools", ())),
             admitted_at=document["admitted_at"] and parse_time(document["admitted_at"]),
             reserved_usd=Decimal(document["reserved_usd"]) if "reserved_usd" in document else None,

@@ -78,7 +78,10 @@ def check_one_reading(tools: Sequence[Tool], chosen: Tool) -> Violation | None:
     """An odd spelling of a path must not shed one tool's price, limits or redaction by passing as another."""
     for other in tools:
         if other is not chosen and (
-            other.rules is not chosen.rules or other.restores != chosen.restores or not _terms(other) <= _terms(chosen)
+            other.rules is not chosen.rules
+            or other.restores != chosen.restores
+            or (chosen.rules.flow and other.flow != chosen.flow)
+            or not _terms(other) <= _terms(chosen)
         ):
             message = f"the path could be {chosen.name} or {other.name}, whose terms differ; write it in normal form"
             return Violation(Reason.TOOL_DENIED, other.rule or chosen.rule or "tools", message)

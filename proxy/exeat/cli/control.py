@@ -88,7 +88,7 @@ def halt(
     # An agent may be halted before its first start, so a mistyped folder or name gets a warning and not an error.
     with _open(state, store, create=True) as opened:
         known = [each.agent for each in opened.read(lambda tx: budget_status.status(tx, now))]
-        changed = opened.transact(lambda tx: controls.halt(tx, agent, now, _operator(), reason))
+        changed = opened.transact(lambda tx: controls.halt(tx, agent, now, operator(), reason))
     whom = (agent or "all agents") + (", though no such agent is known" if agent and agent not in known else "")
     _say(f"Halted {whom}." if changed else f"Already halted: {whom}.")
     if not known:
@@ -104,7 +104,7 @@ def resume(agent: AgentArgument = None, state: StateOption = None, store: StoreO
     _check_name(agent)
     with _open(state, store) as opened:
         lifted, left = opened.transact(
-            lambda tx: (controls.resume(tx, agent, clock.now(), _operator()), controls.halts(tx))
+            lambda tx: (controls.resume(tx, agent, clock.now(), operator()), controls.halts(tx))
         )
     if agent is not None and any(each.covers(agent) for each in left):
         _warn(f"{agent} stays halted, because all agents are; `exeat resume` with no name lifts that")
@@ -169,7 +169,7 @@ def show(
 def _reveal(store: "Store", approval: "Approval") -> dict[str, str]:
     from exeat.engine.approval import reveal
 
-    return store.transact(lambda tx: reveal(tx, approval, _operator(), clock.now()))
+    return store.transact(lambda tx: reveal(tx, approval, operator(), clock.now()))
 
 
 def approve(
@@ -197,7 +197,7 @@ def _decide(id: str, approved: bool, state: Path | None, url: str | None, *, is_
         if is_lasting and not approval.lasting:
             raise SetupError(f"call {approval.id} can only be approved once; leave out --lasting")
         if not store.transact(
-            lambda tx: decide(tx, approval.id, approved, _operator(), clock.now(), is_lasting=is_lasting)
+            lambda tx: decide(tx, approval.id, approved, operator(), clock.now(), is_lasting=is_lasting)
         ):
             _warn(f"call {approval.id} was answered or gave up a moment ago")
             raise typer.Exit(1)
@@ -278,7 +278,7 @@ def _check_name(agent: str | None) -> None:
         raise SetupError("the agent's name is empty or not text; leave it out to mean every agent")
 
 
-def _operator() -> str:
+def operator() -> str:
     try:
         return getpass.getuser()
     except (KeyError, OSError):  # Containers often run under an id with no name.

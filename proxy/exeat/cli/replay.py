@@ -21,7 +21,7 @@ from exeat.cli.audit_options import (
 )
 from exeat.cli.options import JsonOption, PolicyOption, StateOption, StoreOption
 from exeat.cli.output import emit, progress_bar, warn
-from exeat.wording import printable
+from exeat.wording import counted, printable
 
 if TYPE_CHECKING:
     from exeat.replay.result import Result
@@ -60,13 +60,13 @@ def replay(
     with open_verified(state, url, checkpoints) as store, progress_bar("Replaying") as progress:
         result = redecide.replay(folder, store, loaded, wanted=wanted, progress=progress)
     status = 1 if result.changed else 0
-    lines = [json.dumps(result.to_json(), indent=2)] if as_json else _lines(result)
+    asks = loaded.rules.flow is not None and loaded.rules.flow.action == "approve"
+    lines = [json.dumps(result.to_json(), indent=2)] if as_json else _lines(result, asks_about_flows=asks)
     emit((f"{line}\n" for line in lines), status)
     raise typer.Exit(status)
 
 
-def _lines(result: "Result") -> Iterator[str]:
-
+def _lines(result: "Result", *, asks_about_flows: bool) -> Iterator[str]:
     for change in result.changed:
         call = " ".join(part for part in (change.agent, change.tool, change.method, change.url) if part)
         yield printable(f"{change.timestamp[:19]}Z {change.id[:8]} {change.before} -> {change.after}  {call}")
@@ -88,6 +88,14 @@ def _lines(result: "Result") -> Iterator[str]:
         yield f"Nothing that went through would be refused{but}. The exit status is 1 for any change."
     for why, count in undecided.most_common():
         yield printable(f"  {count} undecided: {why}.")
+    if held := result.held_sinks:
+        yield (
+            f"rules.flow would hold {counted(held.total(), 'call')} for a person. That is "
+            f"{counted(result.lasting_approvals, 'approval')} if each answer covers its sink for the rest of the run."
+        )
+        yield from (printable(f"  {count} to {sink}") for sink, count in held.most_common())
+    elif asks_about_flows:
+        yield "rules.flow would hold no call."
     if result.skipped_agents:
         others = ", ".join(result.skipped_agents)
         yield printable(f"Left out, as the policy is not theirs: {others}. Choose one with --agent.")

@@ -52,7 +52,7 @@ def run(
     # The program can usually write the policy's file, so following it has to be asked for.
     roster, which = roster_of(options, follow=bool(options.reload), only=agent)
     local = {port: str(at) for each in roster.policies.values() for port, at in each.network.local_servers.items()}
-    settings = replace(settings, carries_loopback=bool(local) and not isolate)
+    settings = replace(settings, agent_run=settings.run, carries_loopback=bool(local) and not isolate)
     secrets = Secrets.of(options, roster)
     allow_many_sockets()
     with contextlib.ExitStack() as stack:
@@ -116,7 +116,7 @@ async def _run(
     secrets: "Secrets",
     local_servers: Mapping[int, str],
 ) -> int:
-    from exeat import launch
+    from exeat import launch, runs
     from exeat.addons.listeners import url_of
     from exeat.engine.keyring import with_stand_ins
     from exeat.secrecy import hide_process
@@ -125,7 +125,7 @@ async def _run(
 
     def environment(proxy_url: str) -> Mapping[str, str]:
         inherited = {name: value for name, value in os.environ.items() if name not in secrets.variables}
-        inherited = with_stand_ins(inherited, policies, proxy.engine.keyring)
+        inherited = with_stand_ins(inherited, policies, proxy.engine.keyring) | {runs.VARIABLE: settings.agent_run}
         return inherited | launch.variables(proxy_url, settings.state, inherited, loopback=settings.carries_loopback)
 
     proxy.start()

@@ -38,6 +38,7 @@ def trial(site: Site, given: Trial) -> Json:
         "changed": found["changed"][: -_MOST_LISTED - 1 : -1],
         "undecided_counts": found["undecided_counts"],
         "skipped_agents": result.skipped_agents,
+        "flow": found["flow"] if policy.rules.flow and policy.rules.flow.action == "approve" else None,
     }
 
 

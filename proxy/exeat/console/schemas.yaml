@@ -93,6 +93,10 @@ Call:
   usd: decimal
   model: string or null
   duration_us: integer
+  cause: Cause or null
+  during: string or null
+  marks: [string]
+Cause: {id: string, tool: string, "others?": [{id: string, tool: string}]}
 Calls: {calls: [Call], cursor: string or null, reached: time or null, position: string}
 Feed: {calls: [Call], skipped: integer, position: string}
 Record:
@@ -137,6 +141,12 @@ Record:
   note: string or null
   reserved_usd?: decimal
   provider_tools?: [{kind: string, name: string, host: string or null, decision: string}]
+  origins?: [{category: string, direction: string, action: string, count: integer}]
+  continues?: {id: string, by: steer | retry | task}
+  cause?: Cause
+  during?: string
+  marks?: [string]
+  run?: string
   played_back?: boolean
   retention?: string
   lists_cut?: boolean
@@ -158,17 +168,20 @@ Message: {role: string, content: Marked, tool_calls: [{name: string, arguments: 
 Bodies: {request: Body or null, response: Body or null, messages: [Message]}
 Turns:
   cursor: string or null
-  turns: [{call: Call, violation: Violation or null, tool_calls: [ToolCall], messages: [Message]}]
+  turns: [{call: Call, violation: Violation or null, tool_calls: [ToolCall], messages: [Message], caused: [Call]}]
+  is_cut: boolean
 
 Check:
   ok: boolean
   errors: [{line: integer or null, message: string}]
   notes: [string]
+HeldSinks: {held: integer, approvals: integer, sinks: {"*": integer}}
 Replay:
   calls: integer
   changes: integer
   undecided_counts: {"*": integer}
   skipped_agents: [string]
+  flow: HeldSinks or null
   changed:
     - id: string
       before: Decision

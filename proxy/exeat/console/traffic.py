@@ -95,6 +95,8 @@ def summary(record: Record) -> Json:
     return {
         **{name: record[name] for name in ("id", "timestamp", "agent", "conversation", "outcome")},
         **{name: call[name] for name in ("kind", "tool", "method", "status")},
+        **{name: record.get(name) for name in ("cause", "during")},
+        "marks": record.get("marks", []),
         "url": _shortened(call["url"]),
         "note": _shortened(record["note"]),
         "decision": record["policy"]["decision"],
@@ -114,6 +116,7 @@ def _mentions(record: Record, text: str) -> bool:
     call = record["call"]
     fields = (
         *(record[name] for name in ("id", "agent", "conversation", "note")),
+        record.get("during"),
         *(call[name] for name in ("tool", "method", "url")),
         *(record["violation"] or {}).values(),
         record["cost"]["model"],

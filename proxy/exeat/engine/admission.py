@@ -1,6 +1,6 @@
 """Counts calls against their limits: behaviour rules, rate slots and the reservation against budgets."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -50,10 +50,12 @@ def request_for(
     return Request(tool, claim, made, was_asked, intent)
 
 
-async def admit(call: Call, request: Request, entry: Entry, now: int, *, dry_run: bool) -> list[Violation]:
+async def admit(
+    call: Call, request: Request, entry: Callable[[Transaction], Entry], now: int, *, dry_run: bool
+) -> list[Violation]:
     """Take rate slots, reserve cost and write the intent, or take nothing and raise. Returns the flags.
 
-    Behaviour rules share the transaction, so that a refused call does not count as made.
+    Behaviour rules and `entry` share the transaction, so that a refused call does not count as made.
     """
     tool, claim, agent = request.tool, request.claim, call.agent
     vault, minted, life = call.engine.vaults[agent], call.unsaved_values(), call.pseudonym_life
@@ -69,7 +71,7 @@ async def admit(call: Call, request: Request, entry: Entry, now: int, *, dry_run
         if claim.behavior:
             flags += claim.behavior(tx)
         admission = Admission(
-            entry,
+            entry(tx),
             now,
             tool.name,
             claim.reserve,
@@ -141,11 +143,11 @@ async def probe_asked(call: Call, asked: Asked) -> None:
         await call.engine.commit(lambda tx: call.conversation.probe(tx, asked.calls, asked.turn))
 
 
-async def count_asked(call: Call, asked: Asked) -> None:
+async def count_asked(call: Call, asked: Asked, opening: Callable[[Transaction], None]) -> None:
     """A model's tool calls take their slots now, and get a credit for the run that may follow through another door."""
     conversation = call.conversation
     counted = [made for made, use in zip(asked.calls, asked.uses, strict=True) if _is_counted(call, use.tool)]
-    if not (counted or asked.behavior):
+    if not (asked.calls or asked.behavior):
         return
 
     def work(tx: Transaction) -> list[Violation]:
@@ -153,7 +155,9 @@ async def count_asked(call: Call, asked: Asked) -> None:
         flags += _take_rates(tx, call, asked.uses)
         for made in counted:
             conversation.grant(tx, made)
-        return [*flags, *asked.behavior(tx, asked.turn)] if asked.behavior else flags
+        flags += asked.behavior(tx, asked.turn) if asked.behavior else ()
+        opening(tx)
+        return flags
 
     call.trace.at("limits")
     for flag in await call.engine.commit(work):

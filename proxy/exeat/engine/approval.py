@@ -35,6 +35,8 @@ class Question:
     """Plain sentences, shown above the request."""
     lasting: str | None = None
     """The wording of a second kind of yes, such as "allow this host from now on". Whoever asks gives it effect."""
+    subject: str | None = None
+    """What that answer would cover."""
 
 
 def show_request(pending: PendingCall, redacted: Redacted | None) -> str:
@@ -105,7 +107,8 @@ async def _ask_operator(call: Call, name: str, request: str, question: Question)
     asked = str(uuid.uuid4()) if call.trace.approvals else call.id
     digest = body_hash(request.encode("utf-8", "surrogatepass"))
     deadline = now + int(call.policy.rules.approvals.timeout_seconds * 1_000_000)
-    why = await engine.compute(call.inspection.slow, call.masked, question.why)
+    cause = f"It is made during {call.trace.during}." if call.trace.during else ""
+    why = await engine.compute(call.inspection.slow, call.masked, f"{question.why} {cause}".strip())
     approval = approvals.Approval(asked, call.agent, name, digest, request, now, deadline, why, question.lasting)
 
     def enqueue(tx: Transaction) -> None:

@@ -8,7 +8,7 @@ from functools import lru_cache
 from typing import Literal, NamedTuple
 
 from exeat.audit.capture import Answered, AnswerStatus
-from exeat.audit.record import MAX_ITEMS, CallKind, Continues, Entry, ProviderToolInfo, ToolCallInfo
+from exeat.audit.record import MAX_ITEMS, CallKind, Cause, Continues, Entry, ProviderToolInfo, ToolCallInfo
 from exeat.checks import sizes
 from exeat.engine.conversation import Conversation
 from exeat.engine.services import Engine
@@ -71,6 +71,10 @@ class Trace:
         self.approvals: list[Answered] = []
         self.remark: str | None = None
         self.continues: Continues | None = None
+        self.cause: Cause | None = None
+        self.during: str | None = None
+        self.provider_runs: dict[str, None] = {}
+        """The hosted tools whose results are in the reply. Only `rules.flow` has them looked for."""
         self._steps: list[Step | _Broken] = []
         self._stage: StageName = "request"
         self._last_blocked: Violation | None = None
@@ -143,6 +147,16 @@ class Trace:
     def follows(self, earlier: Continues) -> None:
         self.continues = earlier
 
+    def caused_by(self, cause: Cause, brief: str) -> None:
+        self.cause, self.during = cause, brief
+
+    def provider_ran(self, names: Iterable[str]) -> None:
+        self.provider_runs.update(dict.fromkeys(names))
+
+    def held(self, stage: StageName, why: str, rule: str, subject: str) -> None:
+        """The rule leaves the verdict to a person."""
+        self._add(Step(stage, "pass", why, rule, _source(self._policy, rule), subject))
+
     def note(self, remark: str) -> None:
         """For the record's `note`. The last one stands."""
         self.remark = remark
@@ -205,6 +219,7 @@ class Call:
         self.engine, self.agent, self.kind = engine, agent, kind
         self.policy = policy or engine.roster.policies[agent]
         self.id, self.timestamp = str(uuid.uuid4()), engine.now()
+        self.run = engine.agent_run
         self.trace, self.overhead = Trace(self.policy), Stopwatch()
         self.tool: Tool
         self.inspection: Inspection

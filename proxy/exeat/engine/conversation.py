@@ -1,4 +1,7 @@
-"""Runs behaviour rules against a conversation's state in the store. Each method is part of one transaction."""
+"""Names a call's conversation, and runs behaviour rules against its state in the store.
+
+Each method is part of one transaction.
+"""
 
 import hashlib
 import json
@@ -59,6 +62,37 @@ class Conversation:
             self._key = name if is_safe and len(name) <= _MAX_NAME else f"#{self._digest(name)[:32]}"
         self.name = self._key if name else None
         """For the record. None until the call has a part in a conversation."""
+        self._ends: tuple[ModelRequest, identity.Ends] | None = None
+
+    def ends(self, request: ModelRequest) -> identity.Ends:
+        if self._ends is None or self._ends[0] is not request:
+            self._ends = request, identity.ends_of(request)
+        return self._ends[1]
+
+    # Under a policy with no behaviour rules, a name serves only the record.
+
+    def follow(self, tx: Transaction, request: ModelRequest) -> str | None:
+        """The name of the conversation that a request goes on with."""
+        if not (self.name or self.monitor):
+            self.name = identity.find_by_id(self._links(tx), request)
+            self.begin_with(request, None)
+        return self.name
+
+    def go_on_as(self, name: str) -> None:
+        """It answers a tool call of that conversation, whose start its history may have lost."""
+        if name and not (self._named or self.monitor):
+            self.name = name
+
+    def begin_with(self, request: ModelRequest, reply: ModelReply | None) -> None:
+        if not (self.name or self.monitor) and (beginning := identity.beginning(self.ends(request), reply)):
+            digest = self._digest(beginning)
+            self.name = f"{digest[:8]}-{digest[8:12]}-{digest[12:16]}-{digest[16:20]}-{digest[20:32]}"
+
+    def link_by_id(self, tx: Transaction, request: ModelRequest, reply: ModelReply) -> None:
+        if self.name and not self._named:
+            identity.link_by_id(self._links(tx), self.name, request, reply)
+
+    # Behaviour rules.
 
     def begin_turn(self, tx: Transaction, request: ModelRequest) -> Sequence[Violation]:
         if not self._named:

@@ -20,7 +20,7 @@ from exeat.policy import Tool
 from exeat.redact.places import Counterpart
 from exeat.store import Transaction
 from exeat.store.ledger import Amount
-from exeat.turn import ToolCall
+from exeat.turn import ModelRequest, ToolCall
 from exeat.violation import Violation
 
 type Behavior = Callable[[Transaction], Sequence[Violation]]
@@ -135,6 +135,13 @@ class Redacted(NamedTuple):
     """The parsed JSON of what goes on."""
 
 
+class ModelInput(NamedTuple):
+    """What a turn takes to a model."""
+
+    request: ModelRequest
+    body: bytes = b""
+
+
 class Claim(NamedTuple):
     """What a call asks to have reserved, where that is more than its tool's price."""
 
@@ -144,6 +151,7 @@ class Claim(NamedTuple):
     behavior: Behavior | None = None
     estimate: CostInfo = CostInfo()
     """What the record says if the call never settles."""
+    model_input: ModelInput | None = None
 
 
 class Asked(NamedTuple):

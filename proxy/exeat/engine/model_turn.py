@@ -6,12 +6,13 @@ from dataclasses import replace
 from typing import Any
 
 from exeat.apis import Endpoint
+from exeat.apis.hosted_requests import hosted_runs
 from exeat.audit.capture import Facts
 from exeat.checks.behavior.turns import Turn
 from exeat.checks.tools import check_model
 from exeat.engine.asked_calls import judges_asked_calls, named_by_policy
 from exeat.engine.call import Call
-from exeat.engine.door import Asked, Claim, JudgeAsked, Result
+from exeat.engine.door import Asked, Claim, JudgeAsked, ModelInput, Result
 from exeat.engine.feedback import Feedback
 from exeat.engine.metering import Meter, is_capped
 from exeat.engine.streaming import Pump
@@ -84,8 +85,11 @@ class ModelTurn:
         prepared = self.meter.prepare(body, self.request, fixed=fixed)
         self.request, self.hide_usage = prepared.request, prepared.hide_usage
         claim = self.meter.reserve(self.request, document, len(prepared.body))
-        if self._monitored:
-            claim = claim._replace(behavior=lambda tx: self._conversation.begin_turn(tx, self.request))
+        if endpoint.is_turn:
+            begin = (lambda tx: self._conversation.begin_turn(tx, self.request)) if self._monitored else None
+            claim = Claim(
+                claim.reserve, claim.least, begin or claim.behavior, claim.estimate, ModelInput(self.request, body)
+            )
         return prepared.body, claim
 
     @property
@@ -153,12 +157,16 @@ class ModelTurn:
 
     async def judge_whole(self, judge: JudgeAsked, unrestored: bytes) -> Mapping[int, WrittenCall]:
         """Returns the stand-ins for refused calls, by position."""
+        if self._call.policy.rules.flow:
+            self._note_hosted(unrestored)
         self._written += self.feedback.written_in(unrestored, len(self._reply.tool_calls))
         return await self._conclude(self._reply.tool_calls, judge)
 
     async def relay(self, stream: ReplyStream, pump: Pump, judge: JudgeAsked) -> None:
         """Pass a streamed reply on, up to its last event."""
         self._stream, self._pump = stream, pump
+        if self._call.policy.rules.flow:
+            stream.on_event = self._note_hosted
         unjudged: list[ToolCall] = []
 
         async def judge_held(ask: Ask) -> Allow:
@@ -174,6 +182,9 @@ class ModelTurn:
 
         if not await pump.run(judge_held):
             raise Refused(ENDED_EARLY)
+
+    def _note_hosted(self, data: bytes) -> None:
+        self._call.trace.provider_ran(hosted_runs(data))
 
     @property
     def reply(self) -> ModelReply:
@@ -255,7 +266,11 @@ class ModelTurn:
         result = self.meter.charge(self.request, reply, sent=sent, streamed=self._stream is not None)
         if violation is ENDED_EARLY:
             result = replace(result, facts=result.facts | Facts(closed_early=True))
-        if self._concluded or not (sent and self._monitored):
+        if not (sent and self._metered and self._endpoint.is_turn):
+            return result
+        if not self._monitored:
+            return self._traced(result, reply)
+        if self._concluded:
             return result
         text = violation and self.replacement_text(violation)
         usage = reply.usage or Usage(result.cost.input_tokens, estimated=True)
@@ -266,6 +281,18 @@ class ModelTurn:
             self._conversation.charge(tx, self.request, usage)
             if text:
                 self._conversation.link(tx, self.request, ModelReply(content=text, id=reply.id))
+
+        return replace(result, behavior=learn)
+
+    def _traced(self, result: Result, reply: ModelReply) -> Result:
+        self._conversation.begin_with(self.request, reply)
+        if not (reply.id and self._endpoint.dialect and self._endpoint.dialect.may_be_continued(self.request)):
+            return result
+
+        def learn(tx: Transaction) -> None:
+            if result.behavior:
+                result.behavior(tx)
+            self._conversation.link_by_id(tx, self.request, reply)
 
         return replace(result, behavior=learn)
 

@@ -2,8 +2,8 @@
 
 1. Identify the agent and take its policy. That is `Call`, which a door makes.
 2. Name the tool, and check the halt switch, the destination and the tool lists. Nothing has been dialled or read.
-3. Read the request, judge its tool calls, redact it, and wait for approval where a tool needs it.
-4. Admit it, in one transaction: behaviour rules, rate slots, the reservation and the intent.
+3. Read the request, judge its tool calls, redact it, and wait for approval where a tool or its flow needs it.
+4. Admit it, in one transaction: behaviour rules, its cause and marks, rate slots, the reservation and the intent.
 5. Connect to a checked address, and send it.
 6. Inspect the response as it passes, and judge the tool calls that a model asks for in it.
 7. Settle, in one transaction: the spend and the record. Only then does the agent get the end of the response.
@@ -15,23 +15,26 @@ import asyncio
 import contextlib
 from collections.abc import Awaitable, Callable, Coroutine, Sequence
 from dataclasses import replace
+from functools import partial
 from ipaddress import IPv4Address, IPv6Address
 from typing import Any
 
-from exeat.audit.record import Outcome, Record
+from exeat.audit.record import Entry, Outcome, Record
 from exeat.checks.destination import check_address, check_claims, check_destination
 from exeat.checks.tools import check_one_reading, check_shares_request, governing
 from exeat.engine import admission, tool_pins
-from exeat.engine.approval import Answers, await_approval, show_request, show_use
+from exeat.engine.approval import Answers, Question, await_approval, show_request, show_use
 from exeat.engine.call import Call
+from exeat.engine.causes import Causes
 from exeat.engine.door import Asked, Claim, Door, Head, Intent, Redacted, Result, ToolUse
 from exeat.engine.ending import Ending, ending_of, supervise
+from exeat.engine.flow import Flow
 from exeat.engine.plugins import guarding
 from exeat.engine.ports import Gone
 from exeat.engine.record import Recorder
 from exeat.engine.tools import ServedTool, check_listed, judge_tool
 from exeat.policy import Destination, Tool
-from exeat.store import controls
+from exeat.store import Transaction, controls
 from exeat.violation import Reason, Refused, StageName, Violation
 
 _DURATION = "rules.resource_limits.max_call_duration_seconds"
@@ -48,7 +51,9 @@ class Pipeline:
     def __init__(self, call: Call, door: Door, answers: Answers | None = None) -> None:
         """`answers` stands in for an operator where nobody can be asked: in replay and `explain`."""
         self._call, self._door, self._answers = call, door, answers
-        self._recorder = Recorder(call)
+        self._causes, rules = Causes(call), call.policy.rules.flow
+        self._flow = Flow(call, self._causes, rules) if rules else None
+        self._recorder = Recorder(call, self._causes, self._flow)
         self._destination: Destination | None = None
         self._timer: asyncio.TimerHandle | None = None
 
@@ -72,12 +77,16 @@ class Pipeline:
             intent = await door.read()  # Step 3.
             if intent.tool:
                 call.use(intent.tool)
+            self._causes.see(intent)
+            if self._flow:
+                self._flow.see(intent)
             listed, allowed = intent.inner, None
             try:
                 intent, body = await self._judge_request(intent)
                 redacted = await self._redact(intent, body)
                 claim = await door.plan()
-                was_asked = not dry_run and await self._approve(intent, redacted)
+                question = await self._judge_flow(intent, claim, dry_run=dry_run) if self._flow else None
+                was_asked = not dry_run and await self._approve(intent, redacted, question)
                 await self._admit(intent, claim, redacted, was_asked=was_asked, dry_run=dry_run)  # Step 4.
                 allowed = intent.inner
             finally:
@@ -108,7 +117,10 @@ class Pipeline:
 
     async def _name(self, head: Head) -> None:
         call, request, trace = self._call, head.request, self._call.trace
+        self._causes.see_head(request)
         tools = await self._identify(head)
+        if self._flow:
+            self._flow.named()
         await call.mask_ahead(head.conversation)
         call.join(head.conversation)
         call.hold(head.size)
@@ -215,17 +227,22 @@ class Pipeline:
                 await guarding.guard_tool(call, self._recorder.pending(), intent.own)
         return redacted
 
-    async def _approve(self, intent: Intent, redacted: Redacted | None) -> bool:
+    async def _judge_flow(self, intent: Intent, claim: Claim | None, *, dry_run: bool) -> Question | None:
+        assert self._flow is not None
+        self._flow.see(intent, claim and claim.model_input)
+        return None if intent.purpose == "carrier" else await self._flow.judge(intent.own, dry_run=dry_run)
+
+    async def _approve(self, intent: Intent, redacted: Redacted | None, question: Question | None) -> bool:
         """True if a person approved this very call when a model asked for it, and so is not asked again."""
         call, tool = self._call, self._call.tool
         if intent.purpose == "carrier":
             await self._approve_each(() if intent.is_divisible else intent.inner)
-        elif tool.approval:
+        elif tool.approval or question:
             # An HTTP request has a URL and headers too, which whoever approved the model's call never saw.
-            is_all_shown = call.kind == "function" or isinstance(tool, ServedTool)
+            is_all_shown = not question and (call.kind == "function" or isinstance(tool, ServedTool))
             if is_all_shown and await call.engine.read(lambda tx: call.conversation.was_asked(tx, intent.own.made)):
                 return True
-            await await_approval(call, tool, show_request(self._recorder.pending(), redacted), self._answers)
+            await self._ask(ToolUse(tool), show_request(self._recorder.pending(), redacted), question)
         return False
 
     async def _approve_each(self, uses: Sequence[ToolUse]) -> None:
@@ -238,11 +255,20 @@ class Pipeline:
         if self._call.engine.plugins.checks:
             await guarding.guard_tool(self._call, self._recorder.pending(), use)
 
-    async def _ask_person(self, use: ToolUse) -> None:
-        if use.tool.approval:
-            call = self._call
+    async def _ask_person(self, use: ToolUse, *, is_asked: bool = False) -> None:
+        """`is_asked`: the call stands in a model's reply."""
+        call, question = self._call, await self._flow.judge(use, is_asked=is_asked) if self._flow else None
+        if use.tool.approval or question:
             shown = await call.engine.compute(call.inspection.slow, show_use, call, use)
-            await await_approval(call, use.tool, shown, self._answers)
+            await self._ask(use, shown, question, is_asked=is_asked)
+
+    async def _ask(self, use: ToolUse, shown: str, question: Question | None, *, is_asked: bool = False) -> None:
+        """One answer serves both a tool's own rule and its flow."""
+        if self._causes.is_wanted:
+            await self._call.engine.commit(self._causes.find)
+        answer = await await_approval(self._call, use.tool, shown, self._answers, question)
+        if self._flow and question and answer:
+            await self._flow.approved(use, question, answer, is_asked=is_asked)
 
     # Step 4.
 
@@ -254,8 +280,16 @@ class Pipeline:
         await call.mask_ahead(request.claim.estimate.model)
         # Noted first: if the wait is cancelled, the intent may still be written.
         entry = recorder.admitting(request.claim, intent.inner, now := call.engine.now())
+
+        def traced(tx: Transaction) -> Entry:
+            given, caused = request.claim.model_input, self._causes.with_cause(tx, entry)
+            closed = self._causes.close(tx, given.request) if given else ()
+            if self._flow:
+                self._flow.admit(tx, closed)
+            return caused
+
         try:
-            flags = await admission.admit(call, request, entry, now, dry_run=dry_run)
+            flags = await admission.admit(call, request, traced, now, dry_run=dry_run)
         except Refused as refusal:
             recorder.not_admitted()
             await admission.tidy(call, request, refusal.violation)
@@ -320,10 +354,12 @@ class Pipeline:
             for use, violation in asked.broken.items():
                 set_aside(use, violation, "content")
             await each(self._judge_asked_use)
-            if any(use.tool.approval for use in asked.uses):
+            if any(use.tool.approval or (self._flow and self._flow.is_sink(use)) for use in asked.uses):
                 await together(admission.probe_asked)  # Nobody is asked about a call that would be refused anyway.
-                await each(self._ask_person)
-            await together(admission.count_asked)
+                await each(partial(self._ask_person, is_asked=True))
+            await together(self._count_asked)
+            if self._flow and refused:
+                await self._flow.refused(use.made for use in refused)
             goes_on = True
         finally:
             for use in asked.uses:
@@ -333,6 +369,17 @@ class Pipeline:
     async def _judge_asked_use(self, use: ToolUse) -> None:
         await self._call.engine.compute(self._call.inspection.slow, judge_tool, self._call, use)
         await self._guard(use)
+
+    async def _count_asked(self, call: Call, asked: Asked) -> None:
+        """The calls are open before the agent has them, so any worker can tie what follows to them."""
+        described = await call.engine.compute(call.inspection.slow, self._causes.describe, asked.calls)
+
+        def opening(tx: Transaction) -> None:
+            self._causes.open(tx, asked, described)
+            if self._flow:
+                self._flow.asked(tx)
+
+        await admission.count_asked(call, asked, opening)
 
     # Step 7.
 

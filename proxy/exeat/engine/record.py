@@ -16,6 +16,7 @@ from exeat.audit.record import (
     CostInfo,
     Decision,
     Entry,
+    Outcome,
     PolicyInfo,
     Record,
     RedactionInfo,
@@ -23,9 +24,11 @@ from exeat.audit.record import (
     ToolCallInfo,
 )
 from exeat.engine.call import HEAVY_BYTES, Call
+from exeat.engine.causes import Causes
 from exeat.engine.copies import Copy, capture_of
 from exeat.engine.door import Claim, Redacted, Result, ToolUse
 from exeat.engine.ending import Ending
+from exeat.engine.flow import Flow
 from exeat.engine.plugins.api import PendingCall
 from exeat.engine.services import Settling
 from exeat.errors import AuditError
@@ -65,8 +68,8 @@ def argument_rules_of(policy: Policy) -> str | None:
 class Recorder:
     """The pipeline tells it what each step established. That half is fixed, and the `Result` brings the other."""
 
-    def __init__(self, call: Call) -> None:
-        self._call, self._started = call, time.perf_counter_ns()
+    def __init__(self, call: Call, causes: Causes, flow: Flow | None) -> None:
+        self._call, self._causes, self._flow, self._started = call, causes, flow, time.perf_counter_ns()
         self._method: str | None = None
         self._url: str | None = None
         self._request: Copy | None = None
@@ -160,7 +163,9 @@ class Recorder:
             if behavior:
                 behavior(tx)
             pseudonyms.save(tx, entry.agent, rows, now, life)
-            record = ledger.settle(tx, Settlement(entry, now, spent, sealed))
+            if self._flow and entry.admitted_at:
+                self._flow.settle(tx, is_delivered=_is_delivered(entry.outcome, result))
+            record = ledger.settle(tx, Settlement(self._causes.with_cause(tx, entry), now, spent, sealed))
             if halting:
                 why = f"call {entry.id} broke {halting.rule}"
                 controls.halt(tx, entry.agent, now, "on_violation", why, entry.policy)
@@ -207,6 +212,7 @@ class Recorder:
         if cost.model and in_doubt and (shown := call.masked(cost.model)) != cost.model:
             cost = replace(cost, model=shown)
         is_free = call.engine.plays_back and call.kind != "function"
+        flow = self._flow if self._admitted_at else None
         return Entry(
             id=call.id,
             timestamp=call.timestamp,
@@ -232,12 +238,21 @@ class Recorder:
             trace=steps,
             tool_calls=tuple(trace.tool_calls),
             continues=trace.continues,
+            cause=trace.cause,
+            during=trace.during,
+            marks=flow.labels_made(is_delivered=_is_delivered(ending.outcome, result)) if flow else (),
+            run=call.run or None,
             provider_tools=tuple(trace.provider_tools),
             admitted_at=self._admitted_at,
             reserved_usd=self._reserved_usd,
             played_back=is_free and self._admitted_at is not None,
             note=trace.remark,
         )
+
+
+def _is_delivered(outcome: Outcome, result: Result) -> bool:
+    """Whether the agent may have had any of the response."""
+    return outcome == "completed" or not result.is_held
 
 
 def _decision(

@@ -60,6 +60,7 @@ class Engine:
         cache_dir: Path | None = None,
         allowance: Allowance | None = None,
         run: str | None = None,
+        agent_run: str = "",
     ) -> None:
         """With `inline`, waiting blocks the caller's thread: no coroutine suspends, so none needs an event loop.
 
@@ -84,6 +85,8 @@ class Engine:
         self.vaults: defaultdict[str, Vault] = defaultdict(Vault)
         self.run = run
         """Keys are pinned for as long as this stays the same. Replay and `explain` have none."""
+        self.agent_run = agent_run
+        """Names the `exeat run` that the agent lives within, if any. What it is marked with ends with that."""
         self.pinned_keys: set[str] = set()
         """Digests of the keys that the store has accepted, which it never takes back."""
         self.started = clock()

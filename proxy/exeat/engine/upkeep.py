@@ -11,7 +11,7 @@ from exeat.engine.checkpoint_jobs import CheckpointJobs
 from exeat.engine.conversation import settle_obligations
 from exeat.engine.services import Engine
 from exeat.faults import describe
-from exeat.store import approvals, controls, ledger, rollups, trail
+from exeat.store import approvals, controls, ledger, marks, rollups, trail
 
 log = structlog.get_logger()
 
@@ -40,7 +40,7 @@ class Upkeep:
         self._tasks.append(asyncio.create_task(_repeat(seconds, chore)))
 
     async def stop(self, *, agents_gone: bool = False) -> None:
-        """Call after the last call has ended. With `agents_gone`, their conversations are over too."""
+        """Call after the last call has ended. With `agents_gone`, their conversations and marks are over too."""
         for task in self._tasks:
             task.cancel()
         await asyncio.gather(*self._tasks, return_exceptions=True)
@@ -48,6 +48,7 @@ class Upkeep:
             await self._write_waiting()
             if agents_gone:
                 await self._end_conversations(ending=True)
+                await self._end_run()
         except Exception as error:
             log.error("records could not be written", count=len(self._engine.unwritten), error=describe(error))
         await asyncio.to_thread(self._checkpoint_jobs.close, self._engine.now())
@@ -85,6 +86,13 @@ class Upkeep:
                 work = partial(settle_obligations, agent=agent, policy=policy, now=engine.now(), ending=ending)
                 for record in await engine.commit(work):
                     engine.announce(record, engine.observers)
+
+    async def _end_run(self) -> None:
+        engine = self._engine
+        for agent in engine.roster.policies if engine.agent_run else ():
+            work = partial(marks.end_run, agent=agent, run=engine.agent_run, now=engine.now())
+            if record := await engine.commit(work):
+                engine.announce(record, engine.observers)
 
     async def _fold_totals(self) -> None:
         """Each batch is a transaction of its own, so calls are admitted in between."""

@@ -21,7 +21,7 @@ _IDLE_RULES = frozenset({
     # These only tune other rules.
     "conversations", "approvals",
 })  # fmt: skip
-_IDLE_TOOL_KEYS = frozenset({"description", "api", "cost_usd", "clearance", "restores"})
+_IDLE_TOOL_KEYS = frozenset({"description", "api", "cost_usd", "clearance", "restores", "flow"})
 
 
 def judges_calls(rules: Rules) -> bool:

@@ -44,6 +44,8 @@ class Tool:
     arguments: tuple[Condition, ...]
     restores: frozenset[str]
     """The categories whose real values it receives, with those of its server."""
+    flow: frozenset[str] | None
+    """Its labels, or else its server's. None if the policy gives it none."""
     governed: bool
     """Subject to `allowed_tools`. `denied_tools` applies to every tool."""
     rules: Rules
@@ -65,7 +67,9 @@ class Policy:
         self.on_violation = document.on_violation
         self.refusal_text = document.refusal_text
         self.rules = document.rules
-        self.tools = document.tools
+        # A label alone declares no tool, so a preset's labels never take a name away from a user's glob.
+        self.tools = {name: spec for name, spec in document.tools.items() if spec.model_fields_set != {"flow"}}
+        self.flow_labels = {name: spec.flow for name, spec in document.tools.items() if spec.flow is not None}
         self.prices = document.prices
         self.credentials = document.credentials
         self.files = files
@@ -83,6 +87,7 @@ class Policy:
         self._overridden = overridden
         self._limits = Limits(self.rules)
         self._declared = NameSet(self.tools)
+        self._labelled = NameSet(self.flow_labels)
         self._servers = NameSet(f"{name}.*" for name, spec in self.tools.items() if spec.api in ("mcp", "graphql"))
         self._routes = Routes(
             Route(match.host, match.methods, match.path, name)
@@ -167,12 +172,19 @@ class Policy:
             clearance=spec.clearance or (self.tools[server].clearance if server else None),
             arguments=spec.arguments,
             restores=expand((*spec.restores, *(self.tools[server].restores if server else ()))),
+            flow=self._labels_of(name, server),
             governed=governed,
             rules=self._overridden.get(key or "") or self._overridden.get(server or "") or self.rules,
             rates=tuple(limit for limit in limits if isinstance(limit, RateRule)),
             budgets=tuple(limit for limit in limits if isinstance(limit, BudgetRule)),
             concurrency=tuple(limit for limit in limits if isinstance(limit, ConcurrencyRule)),
         )
+
+    def _labels_of(self, name: str, server: str | None) -> frozenset[str] | None:
+        for each in (name, server) if server else (name,):
+            if (position := self._labelled.match(each)) is not None:
+                return frozenset(self.flow_labels[self._labelled.patterns[position]])
+        return None
 
     def _own_caps(self, key: str | None) -> Iterable[BudgetRule]:
         if key is None or (own := self.tools[key].rules) is None:

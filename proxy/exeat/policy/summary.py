@@ -1,10 +1,15 @@
 """A policy in a few lines, for `exeat check`."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Collection, Iterable, Iterator
 
 from exeat.policy.compiled import Policy
+from exeat.policy.destination import Destination
+from exeat.policy.hosts import REGION, parse_host_pattern
+from exeat.policy.providers import PROVIDER_APIS, PROVIDERS
+from exeat.policy.schema.governance import HOSTED_FLOWS
 from exeat.policy.schema.limits import Limit
 from exeat.policy.schema.redaction import Detection
+from exeat.policy.schema.tools import ToolSpec
 from exeat.scan.categories import SECRETS
 
 _MAX_LISTED = 12
@@ -49,6 +54,7 @@ def summarise(policy: Policy) -> list[tuple[str, str]]:
         "longest call": f"{seconds:g} s" if (seconds := limits.max_call_duration_seconds) else "",
         "largest output": f"{size:,} bytes" if (size := rules.post_call.max_output_size_bytes) else "",
         "behaviour": some(rule.id for rule in rules.behavior),
+        **_flows(policy),
         "also on": some(name for name in sections if getattr(rules, name)),
         "credentials": some(policy.credentials),
         "digest": policy.digest,
@@ -61,6 +67,48 @@ def some(items: Iterable[str]) -> str:
     names = list(items)
     more = f" and {len(names) - _MAX_LISTED:,} more" if len(names) > _MAX_LISTED else ""
     return ", ".join(names[:_MAX_LISTED]) + more
+
+
+def _flows(policy: Policy) -> dict[str, str]:
+    """Every tool that the policy names, by how `rules.flow` takes it."""
+    if (section := policy.rules.flow) is None:
+        return {}
+    own = {name: policy.tool(name).flow for name in policy.tools}
+    labels: dict[str, Collection[str]] = {
+        **{f"{name} (hosted)": each for name, each in HOSTED_FLOWS.items() if policy.tool(name).flow is None},
+        **policy.flow_labels,
+        **{name: each for name, each in own.items() if each is not None},
+    }
+    unlabelled = {name: spec for name, spec in policy.tools.items() if own[name] is None}
+    models = [name for name, spec in unlabelled.items() if _is_model(spec)]
+    reads = [name for name, spec in unlabelled.items() if name not in models and _only_reads(spec)]
+    others = [name for name in unlabelled if name not in models and name not in reads]
+    responses = " and ".join(section.unlabelled_hosts)
+
+    def having(label: str) -> str:
+        return ", ".join(name for name, each in labels.items() if label in each) or "none"
+
+    return {
+        "flow": f"{section.action} a sink, once the agent has read untrusted input and private data",
+        "untrusted": having("untrusted"),
+        "private": having("private"),
+        "sinks": having("sink"),
+        "none of these": ", ".join([*models, *(name for name, each in labels.items() if not each)]),
+        "only read": ", ".join(reads),
+        "sink on a write": ", ".join([*others, "any other tool or host"]),
+        "other hosts": responses and f"their responses are {responses}",
+    }
+
+
+def _is_model(spec: ToolSpec) -> bool:
+    if spec.api in {provider.name for provider in PROVIDERS}:
+        return True
+    hosts = [parse_host_pattern(match.host).host.replace("*", "x").replace(REGION, "us-east-1") for match in spec.match]
+    return bool(hosts) and all(PROVIDER_APIS.at(Destination(host, 443)) is not None for host in hosts)
+
+
+def _only_reads(spec: ToolSpec) -> bool:
+    return bool(spec.match) and all(each.methods and {"GET", "HEAD"}.issuperset(each.methods) for each in spec.match)
 
 
 def _detection(section: Detection | None) -> str:

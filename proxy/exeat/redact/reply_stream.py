@@ -112,6 +112,8 @@ class ReplyStream:
         self._gate = Gate(hold_all=hold_all, tolerate=self._tolerant.tolerate)
         self._assembly = Assembly()
         self._tap = tap
+        self.on_event: Tap | None = None
+        """Sees each event as the server sent it, before any of it can go on."""
         self._signed = SignedText(redactor.masking_filter, self._store) if redactor and tap else None
         store = self._signed.feed if self._signed else None
         self._redacting = Rewriting(redactor, reader, role, store) if redactor else None
@@ -261,6 +263,8 @@ class ReplyStream:
         if self._held > MAX_HELD_BYTES or reader.progress.characters > MAX_HELD_BYTES:
             message = f"Exeat cannot hold more than {MAX_HELD_BYTES // limits.MIB} MiB of a streamed reply."
             raise Refused(Violation(Reason.OUTPUT_SIZE, "exeat.max_held_bytes", message))
+        if self.on_event:
+            self.on_event(event.data)
         self._tolerant.read(event)
         self.ended |= event.terminal
         if self._shut:

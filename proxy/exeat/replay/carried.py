@@ -100,7 +100,7 @@ def is_judged_again(call: Call, entry: Entry, step: Step) -> bool:
         return entry.admitted_at is None
     found = any(each.category == step.subject for each in entry.redaction.findings)
     by_finding = found and rule.startswith(("rules.pii_redaction", "rules.secret_detection", "rules.content_rules"))
-    return by_finding or step.stage == "approval" or rule.startswith(_JUDGED_BY_RECORD)
+    return by_finding or step.stage in ("approval", "flow") or rule.startswith(_JUDGED_BY_RECORD)
 
 
 def may_apply(policy: Policy, tool: Tool, violation: Violation) -> bool:

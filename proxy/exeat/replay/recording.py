@@ -18,7 +18,7 @@ from exeat.violation import Reason, StageName, Violation
 
 _PAGE = 500
 _WHOLE_REPLY_STAGES = frozenset(
-    {"tool", "arguments", "events", "labels", "approval", "tool calls", "behavior", "limits"}
+    {"tool", "arguments", "events", "labels", "flow", "approval", "tool calls", "behavior", "limits"}
 )
 
 

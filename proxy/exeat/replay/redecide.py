@@ -6,7 +6,7 @@ import heapq
 import itertools
 import shutil
 import tempfile
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Container, Iterable
 from dataclasses import asdict
 from functools import partial
 from pathlib import Path
@@ -22,18 +22,19 @@ from exeat.policy import Policy
 from exeat.policy.agents import DEFAULT_AGENT
 from exeat.redact import prepare
 from exeat.replay.carried import is_outside_policy
+from exeat.replay.flows import Flows, unrecorded_ends
 from exeat.replay.obligations import END, Obligations
 from exeat.replay.recording import Recorded, Recording, is_live_call
 from exeat.replay.rerun import Rerun
 from exeat.replay.result import Change, Result, Undecided
 from exeat.state import StateDir
-from exeat.store import Store, Transaction, controls, ledger, open_memory_store, trail
+from exeat.store import Store, Transaction, controls, ledger, marks, open_memory_store, trail
 from exeat.violation import Reason
 
 _TIDY_EVERY = 500
 _BY_VALUE = (".arguments", "rules.sensitivity_labels", "rules.events")
 """Rules that may have judged a value which the kept body no longer holds."""
-_BY_HISTORY = ("rules.behavior", "rules.rate_limits", "rules.resource_limits", "tools.", "exeat.halt")
+_BY_HISTORY = ("rules.behavior", "rules.flow", "rules.rate_limits", "rules.resource_limits", "tools.", "exeat.halt")
 """Rules that may count earlier calls."""
 
 
@@ -67,7 +68,8 @@ def replay(
         with contextlib.closing(engine), asyncio.Runner(loop_factory=lambda: loop) as runner:
             prepare(policy, engine.cache_dir)
             session = _Session(engine, loop, policy, recording, wanted, is_cut=since is not None)
-            runner.run(session.run(recording.records(everyone), total, progress))
+            run_ends = unrecorded_ends(recording.records(everyone)) if policy.rules.flow else set()
+            runner.run(session.run(recording.records(everyone), run_ends, total, progress))
             cut_short = wanted.until is not None and store.read(
                 partial(trail.count, wanted=RecordFilter(since=wanted.until))
             )
@@ -148,8 +150,11 @@ class _Session:
         self._unseen: set[str] = set()
         """Agents with calls that behaviour rules could not see."""
         self._obligations = Obligations(engine, policy)
+        self._flows = Flows(engine, self.result)
 
-    async def run(self, records: Iterable[Record], total: int, progress: Progress | None) -> None:
+    async def run(
+        self, records: Iterable[Record], run_ends: Container[str], total: int, progress: Progress | None
+    ) -> None:
         """A call is judged no earlier than it began, so only calls in flight are ever held."""
         for done, record in enumerate(records, 1):
             began = parse_time(record["timestamp"])
@@ -160,6 +165,8 @@ class _Session:
             elif is_live_call(record) and record["agent"] in self._engine.roster.policies:
                 recorded = self._recording.open(record)
                 self._plan(recorded.judged_at, partial(self._begin, recorded, _matches(record, self._wanted)))
+                if record["id"] in run_ends:
+                    self._plan(recorded.settled_at + 1, partial(self._flows.clear, record["agent"], record["run"]))
             if done % _TIDY_EVERY == 0:
                 self._engine.store.transact(self._tidy)
                 if progress:
@@ -189,6 +196,8 @@ class _Session:
         action, agent = record["call"]["tool"], record["agent"]
         if action == END and agent in self._engine.roster.policies:
             self._obligations.note_end(record, _matches(record, self._wanted))
+        elif action == marks.CLEARED:
+            self._flows.clear(agent, record.get("run"))
         elif action == "halt":
             (self._halted_by_policy if record["policy"]["digest"] else self._halted_by_operator).add(agent)
         elif action == "resume":
@@ -237,6 +246,8 @@ class _Session:
         entry, record = rerun.entry, rerun.record
         assert record is not None
         self._obligations.note_call(rerun.recorded, record["conversation"], reported)
+        if reported:
+            self._flows.count(record)
         before, after = entry.policy.decision, rerun.decision
         violation = record["violation"] if after in ("blocked", "flagged") else None
         new = violation

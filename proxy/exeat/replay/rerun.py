@@ -13,7 +13,7 @@ from exeat.audit.record import CostInfo, Decision, Record
 from exeat.engine import key_pins, tool_pins
 from exeat.engine.call import Call
 from exeat.engine.continuations import continued
-from exeat.engine.door import Asked, Claim, Door, Head, Intent, JudgeAsked, Redacted, Result, ToolUse
+from exeat.engine.door import Asked, Claim, Door, Head, Intent, JudgeAsked, ModelInput, Redacted, Result, ToolUse
 from exeat.engine.doors.function import FunctionDoor
 from exeat.engine.kinds import candidate_for
 from exeat.engine.kinds.mcp import SUBSCRIPTION
@@ -27,12 +27,13 @@ from exeat.engine.tools import judge_tool, served_by
 from exeat.http_messages import HttpRequest
 from exeat.policy import Policy
 from exeat.redact import origins
+from exeat.redact.places import Counterpart
 from exeat.redact.plan import Direction
 from exeat.replay import carried, ends
 from exeat.replay.recording import Recorded
 from exeat.store.approvals import ApprovalAnswer
 from exeat.store.ledger import Amount
-from exeat.turn import ToolCall
+from exeat.turn import ModelRequest, ToolCall
 from exeat.violation import Reason, Refused, StageName, Step, Violation
 
 _EVEN_UNDER_LOG = (Reason.ADDRESS_DENIED, Reason.REQUEST_TOO_LARGE)
@@ -42,9 +43,12 @@ _ON_ARGUMENTS: tuple[StageName, ...] = ("arguments", "events", "labels")
 class _RecordedCall(Call):
     def __init__(self, engine: Engine, recorded: Recorded, *, is_settled: bool) -> None:
         super().__init__(engine, recorded.entry.agent, recorded.entry.call.kind)
-        self.recorded = recorded.entry
+        self.recorded, self.run = recorded.entry, recorded.entry.run or ""
         self.settled_stages = _ON_ARGUMENTS if is_settled else ()
         self._output_bytes = recorded.facts.get("output_bytes")
+
+    async def meet(self, other: Counterpart) -> None:
+        """What became of each value is in the record. The vault that decided it is not at hand."""
 
     def limit_output(self, size: int, what: str) -> None:
         """A kept body is redacted, and a generator's items are joined, so it is not the size that it was."""
@@ -125,8 +129,7 @@ class Rerun(Door):
             self._recognise_by_record(head)
         self._server = server = self._stdio or self._call.tool
         if self._door:
-            # What became of each value is in the record. The vault that decided it is not at hand.
-            return (await self._door.read())._replace(other=None)
+            return await self._door.read()
         entry, use = self.entry, self._use_of(self.entry.call.tool or "")
         if entry.continues and entry.continues.by != "steer":
             return Intent(use, "carrier", tool=continued(use.tool, server, entry.continues.by))
@@ -186,7 +189,8 @@ class Rerun(Door):
             return None
         cost = carried.cost_of(self._call, self.recorded)
         used = Amount(cost.usd, cost.input_tokens + cost.output_tokens)
-        return Claim(replace(used, usd=self.entry.reserved_usd or cost.usd), least=lambda: used)
+        given = ModelInput(ModelRequest(cost.model, continues=self.entry.conversation))
+        return Claim(replace(used, usd=self.entry.reserved_usd or cost.usd), least=lambda: used, model_input=given)
 
     async def send(self, check: AddressCheck) -> None:
         """Waits for the moment at which the call ended. Nothing is resolved, so only known addresses are checked."""

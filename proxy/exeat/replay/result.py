@@ -43,6 +43,10 @@ class Result:
     undecided_counts: Counter[str] = field(default_factory=Counter)
     skipped_agents: list[str] = field(default_factory=list)
     """Those that run under a policy of another name."""
+    held_sinks: Counter[str] = field(default_factory=Counter)
+    """How often `rules.flow` would hold each sink for a person."""
+    lasting_approvals: int = 0
+    """The answers that those need, if each covers its sink for the rest of the run."""
 
     def leave_undecided(self, call: Undecided) -> None:
         self.undecided_counts[call.why] += 1
@@ -56,4 +60,9 @@ class Result:
             "undecided": [asdict(call) for call in self.undecided],
             "undecided_counts": dict(self.undecided_counts),
             "skipped_agents": self.skipped_agents,
+            "flow": {
+                "held": self.held_sinks.total(),
+                "approvals": self.lasting_approvals,
+                "sinks": dict(self.held_sinks.most_common()),
+            },
         }

@@ -20,6 +20,7 @@ from exeat.engine.upkeep import Upkeep
 from exeat.errors import SetupError
 from exeat.fleet.file_watch import FileWatch
 from exeat.policy import Policy, load_policy
+from exeat.runs import enclosing_run
 from exeat.state import StateDir
 from exeat.store import open_store
 
@@ -78,7 +79,9 @@ class Host:
         self._tenants = _Tenants()
         self._prepared: dict[tuple[str, Path | Policy], Policy] = {}
         self._files: dict[Path, _Stamped] = {}
-        self.engine = _PausingEngine(state, store, self._tenants, inline=True, plugins=Plugins(plugins))
+        self.engine = _PausingEngine(
+            state, store, self._tenants, inline=True, plugins=Plugins(plugins), agent_run=enclosing_run()
+        )
         try:
             store.recover(self.engine.now())
             self._upkeep = Upkeep(self.engine, CheckpointJobs(store, state))

@@ -9,6 +9,7 @@ _KEYS = {
     "conversations": "agent, name",
     "aliases": "agent, digest",
     "credits": "agent, digest",
+    "open_calls": "agent, record_id, position",
     "approvals": "id",
 }
 _DECISIONS_KEPT = 3_600_000_000  # The waiting process has long since read them.

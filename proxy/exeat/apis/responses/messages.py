@@ -104,6 +104,9 @@ class Responses(Dialect):
             continues=text(get("previous_response_id")) or conversation or None,
         )
 
+    def may_be_continued(self, request: ModelRequest) -> bool:
+        return True
+
     def limit_path(self, document: Object) -> JsonPath | None:
         return ("max_output_tokens",) if self._takes_limit else None
 

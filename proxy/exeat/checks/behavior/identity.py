@@ -19,17 +19,26 @@ import hashlib
 import json
 import re
 from collections.abc import Iterator, Sequence
-from itertools import accumulate, groupby
-from typing import Protocol
+from itertools import accumulate, groupby, takewhile
+from typing import NamedTuple, Protocol
 
-from exeat.turn import Message, ModelReply, ModelRequest, ToolCall
+from exeat.turn import LazyHistory, Message, ModelReply, ModelRequest, ToolCall
 
 _MAX_WAITING = 256
 _RECENT_REPLIES = 8
+_END_ITEMS, _QUESTION, _START = 3, 1000, 64
 # Past these lengths, ids and text do not repeat by chance, so they identify a reply even in a shortened history.
 _UNIQUE_ID, _UNIQUE_TEXT = 16, 200
 _REMINDER, _REMINDER_END = "<system-reminder>", "</system-reminder>"
 _DIGIT = re.compile(r"\d")
+
+
+class Ends(NamedTuple):
+    """Of a request's history."""
+
+    question: str
+    first: ModelReply | None
+    latest: ModelReply | None
 
 
 class Links(Protocol):
@@ -52,9 +61,7 @@ def find_conversation(links: Links, request: ModelRequest) -> str | None:
 
 
 def link_reply(links: Links, conversation: str, request: ModelRequest, reply: ModelReply) -> None:
-    # A request may continue a reply by its id, or name the same conversation at the provider again.
-    for held in filter(None, (reply.id, request.continues)):
-        links[_digest("provider", held)] = json.dumps([conversation])
+    link_by_id(links, conversation, request, reply)
     if _is_unique(reply):
         links[reply_key(reply)] = json.dumps([conversation])
     if reply.content.strip() or reply.tool_calls:
@@ -62,6 +69,49 @@ def link_reply(links: Links, conversation: str, request: ModelRequest, reply: Mo
         last, *waiting = json.loads(links.get(key) or json.dumps([conversation]))
         waiting = [other for other in waiting if other != conversation]
         links[key] = json.dumps([last, *waiting[1 - _MAX_WAITING :], conversation])
+
+
+def link_by_id(links: Links, conversation: str, request: ModelRequest, reply: ModelReply) -> None:
+    """A request may continue a reply by its id, or name the same conversation at the provider again."""
+    for held in filter(None, (reply.id, request.continues)):
+        links[_digest("provider", held)] = json.dumps([conversation])
+
+
+def find_by_id(links: Links, request: ModelRequest) -> str | None:
+    stored = links.get(_digest("provider", request.continues)) if request.continues else None
+    return str(json.loads(stored)[0]) if stored else None
+
+
+def beginning(ends: Ends, reply: ModelReply | None = None) -> str | None:
+    """How the first question and the first reply start, which every later request repeats.
+
+    Where no rule counts a conversation's turns, this is name enough for it, and costs the same at any length.
+    """
+    if (first := ends.first or reply) is None:
+        return None
+    if first.tool_calls:
+        return f"{ends.question}\0{first.tool_calls[0].name} {unique_id(first.tool_calls[0])}"
+    return f"{ends.question}\0{''.join(first.content[: 4 * _START].split())[:_START]}"
+
+
+def ends_of(request: ModelRequest) -> Ends:
+    messages, count = request.messages, _END_ITEMS
+    while True:
+        start, end = messages.ends(count) if isinstance(messages, LazyHistory) else (messages, messages)
+        opening = list(takewhile(lambda message: message.role != "assistant", start))
+        first, last = _replies(start), _replies(end)
+        # A reply at the window's edge may have lost some of its items.
+        is_first_whole = any(message.role != "assistant" for message in start[len(opening) :])
+        if start is end or (is_first_whole and last and (end[0].role != "assistant" or len(last) > 1)):
+            break
+        count *= 3
+    question = "".join(_without_reminders(each.content)[:_QUESTION] for each in opening if each.role == "user")
+    return Ends(question, first[0], last[-1]) if first else Ends(question, None, None)
+
+
+def unique_id(call: ToolCall) -> str:
+    """Empty for an id that may repeat, and for one that a client made from the name since the provider gave none."""
+    return call.id if call.id and len(call.id) >= _UNIQUE_ID and call.name not in call.id else ""
 
 
 def opening_key(request: ModelRequest) -> str:
@@ -134,9 +184,13 @@ def _is_unique(reply: ModelReply) -> bool:
     return len(reply.content) >= _UNIQUE_TEXT
 
 
-def _words(text: str) -> list[str]:
+def _without_reminders(text: str) -> str:
     first, *rest = text.split(_REMINDER)
-    return " ".join([first, *(part.partition(_REMINDER_END)[2] for part in rest)]).split()
+    return " ".join([first, *(part.partition(_REMINDER_END)[2] for part in rest)]).strip()
+
+
+def _words(text: str) -> list[str]:
+    return _without_reminders(text).split()
 
 
 def _digest(*parts: str) -> str:

@@ -7,6 +7,7 @@ tools:
       host: raw.githubusercontent.com
       methods: [GET, HEAD]
       path: /BerriAI/litellm/main/model_prices_and_context_window.json
+    flow: []
     rules: {post_call: {redact_output: false}}
 rules:
   denied_tools: ["http:raw.githubusercontent.com"]

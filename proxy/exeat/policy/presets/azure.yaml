@@ -16,6 +16,7 @@ tools:
   azure.token:
     # A masked token would fail the next refresh.
     match: {host: login.microsoftonline.com, methods: [POST], path: "/*/oauth2/**/token"}
+    flow: []
     rules: {secret_detection: {enabled: false}, pii_redaction: {enabled: false}}
   azure.discovery:
     match:

@@ -1,5 +1,5 @@
 # Claude Code, with an API key or a subscription. Third-party telemetry and error reporting stay closed.
-extends: preset:anthropic
+extends: [preset:anthropic, preset:coding-tools]
 tools:
   claude-code.token:
     # A masked token would fail the next refresh.
@@ -8,6 +8,7 @@ tools:
       - {host: console.anthropic.com, methods: [POST], path: /v1/oauth/token}
       - {host: api.anthropic.com, methods: [POST], path: /api/oauth/claude_cli/create_api_key}
     api: none
+    flow: []
     rules: {secret_detection: {enabled: false}, pii_redaction: {enabled: false}}
   claude-code.account:
     # Profile, usage, settings and the check that the service is reachable. None of it is a model call.
@@ -16,8 +17,10 @@ tools:
       - {host: platform.claude.com, methods: [GET, HEAD], path: /v1/oauth/hello}
       - {host: claude.ai, methods: [GET, HEAD], path: /api/**}
     api: none
+    flow: []
   claude-code.update:
     match: {host: downloads.claude.ai, methods: [GET, HEAD]}
+    flow: []
     rules: {post_call: {redact_output: false}}
 rules:
   denied_tools: ["http:platform.claude.com", "http:console.anthropic.com", "http:claude.ai", "http:downloads.claude.ai"]

@@ -1,5 +1,5 @@
 # The Gemini command line, with an API key, Vertex AI or a Google sign-in. Google's separate usage log stays closed.
-extends: preset:gemini
+extends: [preset:gemini, preset:coding-tools]
 tools:
   gemini-cli.generate:
     match:
@@ -19,10 +19,12 @@ tools:
       - {host: cloudcode-pa.googleapis.com, methods: [GET], path: "/*/operations/**"}
       - {host: www.googleapis.com, methods: [GET], path: "/oauth2/*/userinfo"}
     api: none
+    flow: []
   gemini-cli.other:
     match: {host: cloudcode-pa.googleapis.com}
   gemini-cli.token:
     match: {host: oauth2.googleapis.com, methods: [GET, POST], path: /tokeninfo}
+    flow: []
     rules: {secret_detection: {enabled: false}, pii_redaction: {enabled: false}}
 rules:
   # This host also fronts Drive and Cloud Storage, where anyone can receive an upload.

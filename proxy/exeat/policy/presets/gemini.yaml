@@ -22,6 +22,7 @@ tools:
   gemini.token:
     # A masked token would fail the next refresh.
     match: {host: oauth2.googleapis.com, methods: [POST], path: /token}
+    flow: []
     rules: {secret_detection: {enabled: false}, pii_redaction: {enabled: false}}
 rules:
   denied_tools: ["http:oauth2.googleapis.com"]

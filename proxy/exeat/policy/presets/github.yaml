@@ -4,10 +4,13 @@ tools:
     match:
       - {host: api.github.com, methods: [GET, HEAD]}
       - {host: github.com, methods: [GET, HEAD]}
+    # Anyone can write an issue or a comment.
+    flow: [untrusted]
   github.fetch:
     match:
       - {host: github.com, methods: [GET], path: "/*/*/info/refs"}
       - {host: github.com, methods: [POST], path: "/*/*/git-upload-pack"}
+    flow: []
     # Packs and downloads are checked against hashes, so they must arrive unchanged.
     rules: &unchanged {post_call: {redact_output: false}}
   github.download:
@@ -16,6 +19,7 @@ tools:
       - {host: github.com, methods: [GET, HEAD], path: "/*/*/releases/download/**"}
       - {host: github.com, methods: [GET, HEAD], path: "/*/*/releases/latest/download/**"}
       - {host: raw.githubusercontent.com, methods: [GET, HEAD]}
+    flow: []
     rules: *unchanged
   github.asset:
     # Where downloads are redirected. GitHub puts a token in these URLs, and masking it would void them.
@@ -24,6 +28,7 @@ tools:
       - {host: objects.githubusercontent.com, methods: [GET, HEAD]}
       - {host: release-assets.githubusercontent.com, methods: [GET, HEAD]}
       - {host: media.githubusercontent.com, methods: [GET, HEAD]}
+    flow: []
     rules: {secret_detection: {enabled: false}, pii_redaction: {enabled: false}}
 rules:
   # Any request to these hosts that no tool names. Declare a tool to open one.

@@ -1,9 +1,16 @@
-"""Sensitive files and labels, events, approvals and the sandbox."""
+"""Sensitive files and labels, flows, events, approvals and the sandbox."""
 
 from collections.abc import Mapping
 from typing import Annotated, Literal
 
-from exeat.policy.schema.base import MAPPING, Label, Name, Names, Seconds, Section, Size, Text, Texts
+from exeat.policy.schema.base import LIST, MAPPING, Label, Name, Names, Seconds, Section, Size, Text, Texts
+
+FlowLabel = Literal["untrusted", "private", "sink"]
+HOSTED_FLOWS: dict[str, frozenset[FlowLabel]] = {
+    "web_search": frozenset({"untrusted"}),
+    **dict.fromkeys(("web_fetch", "mcp", "connector"), frozenset({"untrusted", "sink"})),
+}
+"""For the tools that a provider runs, where the policy has no label for them."""
 
 
 class SensitiveFiles(Section):
@@ -28,6 +35,15 @@ class SensitivityLabels(Section):
     """Labels by JSON path."""
     findings: Annotated[Mapping[Name, Label], MAPPING] = {}
     """Labels by category of finding."""
+
+
+class FlowRules(Section):
+    """Stops an agent that has read untrusted input and private data before it sends anything out."""
+
+    action: Literal["approve", "block", "warn"] = "approve"
+    """What becomes of such an agent's call to a sink."""
+    unlabelled_hosts: Annotated[tuple[Literal["untrusted", "private"], ...], LIST] = ()
+    """How to take the responses of HTTP and GraphQL tools that have no `flow`."""
 
 
 class Events(Section):

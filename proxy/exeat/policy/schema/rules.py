@@ -9,7 +9,15 @@ from pydantic import Field, model_validator
 from exeat.policy.globs import NameSet
 from exeat.policy.schema.base import LIST, DeniedNames, Model, Names, Section
 from exeat.policy.schema.behavior import BehaviorRule, Conversations
-from exeat.policy.schema.governance import Approvals, Events, Sandbox, SensitiveFiles, SensitivityLabels, ToolPinning
+from exeat.policy.schema.governance import (
+    Approvals,
+    Events,
+    FlowRules,
+    Sandbox,
+    SensitiveFiles,
+    SensitivityLabels,
+    ToolPinning,
+)
 from exeat.policy.schema.isolation import Filesystem, Ports
 from exeat.policy.schema.limits import RateLimits, ResourceLimits
 from exeat.policy.schema.network import NetworkRules, ProviderTools
@@ -30,6 +38,7 @@ class ToolRules(Model):
 
     misplaced: ClassVar[Mapping[str, str]] = {
         **dict.fromkeys(("allowed_tools", "denied_tools", "network", "behavior"), _AGENT_WIDE),
+        "flow": "a tool's labels go beside its `rules`, as in `flow: [sink]`",
         **dict.fromkeys(("conversations", "events", "approvals", "sandbox", "provider_tools"), _AGENT_WIDE),
         **dict.fromkeys(("filesystem", "ports"), _AGENT_WIDE),
         "tool_pinning": f"{_AGENT_WIDE}, whose `exempt` can name this tool",
@@ -85,6 +94,7 @@ class Rules(ToolRules):
     conversations: Conversations = Field(default_factory=Conversations)
     tool_pinning: ToolPinning | None = None
     events: Events | None = None
+    flow: FlowRules | None = None
     approvals: Approvals = Field(default_factory=Approvals)
     sandbox: Sandbox | None = None
 

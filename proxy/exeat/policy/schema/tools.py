@@ -9,6 +9,7 @@ from exeat.policy.providers import PROVIDERS
 from exeat.policy.routes import ANY_PATH, parse_path_pattern
 from exeat.policy.schema.base import LIST, Host, Label, Model, Money, Names, Text, checked_by
 from exeat.policy.schema.conditions import Conditions
+from exeat.policy.schema.governance import FlowLabel
 from exeat.policy.schema.rules import ToolRules
 from exeat.policy.validation import suggest
 
@@ -69,5 +70,7 @@ class ToolSpec(Model):
     """Conditions on its arguments, all of which must hold."""
     restores: Names = ()
     """The categories whose real values it receives."""
+    flow: Annotated[tuple[FlowLabel, ...], LIST] | None = None
+    """For `rules.flow`: its results are `untrusted` or `private`, or it is a `sink`. [] says that it is none."""
     rules: ToolRules | None = None
     """Overrides for this tool."""

@@ -17,6 +17,7 @@ from exeat.errors import SetupError
 from exeat.formats.limits import MAX_DECODED_BYTES
 from exeat.launch.child import run_child
 from exeat.policy import Policy, Tool
+from exeat.runs import enclosing_run
 from exeat.shim.mcp.pipes import Lines
 from exeat.shim.mcp.relay import Relay
 from exeat.state import StateDir
@@ -52,7 +53,7 @@ def wrap(
     os.dup2(2, 1)
     loaded = load_plugins(plugins)
     with open_store(state.create(), store_url) as store:
-        engine = Engine(state, store, OneAgent(policy), plugins=Plugins(loaded))
+        engine = Engine(state, store, OneAgent(policy), plugins=Plugins(loaded), agent_run=enclosing_run())
         try:
             engine.prepare(policy.agent, policy)
             engine.observers.append(log_call)

@@ -38,7 +38,7 @@ from exeat.shim.portable.values import Flattened
 from exeat.violation import Reason, Violation
 
 _ERRORS: dict[Reason, type[EnforcementViolation]] = {
-    **dict.fromkeys((Reason.TOOL_DENIED, Reason.APPROVAL_DENIED, Reason.HALTED), ToolDeniedError),
+    **dict.fromkeys((Reason.TOOL_DENIED, Reason.APPROVAL_DENIED, Reason.FLOW_DENIED, Reason.HALTED), ToolDeniedError),
     **dict.fromkeys((Reason.DOMAIN_DENIED, Reason.ADDRESS_DENIED), DomainDeniedError),
     **dict.fromkeys((Reason.COST_LIMIT, Reason.BUDGET_HELD), CostLimitError),
     **dict.fromkeys((Reason.RATE_LIMIT, Reason.TIMEOUT), ResourceLimitError),

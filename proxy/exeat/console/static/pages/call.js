@@ -1,7 +1,7 @@
 import { block, fill, h } from "../dom.js";
 import { bytes, counted, duration, number, sentence, whole } from "../format.js";
 import { get, query } from "../open/api.js";
-import { badge, card, empty, facts, marked, messages, table, trafficLink } from "../parts.js";
+import { badge, callAddress, card, empty, facts, marked, messages, table, trafficLink } from "../parts.js";
 
 const VERDICTS = { pass: "allowed", redact: "redacted", flag: "flagged", refuse: "blocked" };
 const FORMS = { json: "JSON", events: "event stream", text: "text", binary: "binary" };
@@ -47,13 +47,16 @@ function findings({ redaction }) {
     card("Findings", null, table({ Category: "", Direction: "w6", Action: "w6.wide", Count: "number" }, redaction.findings.map(row)));
 }
 
-function details({ id, agent, conversation, outcome, call, cost, timing, policy, tool_calls: asked, provider_tools: hosted, note }) {
+function details({ id, agent, conversation, outcome, call, cost, timing, policy, tool_calls: asked, provider_tools: hosted, note, cause, during, marks }) {
   const extra = [[cost.cache_read_tokens, "read from cache"], [cost.cache_write_tokens, "written to cache"], [cost.reasoning_tokens, "reasoning"]]
     .filter(([count]) => count).map(([count, what]) => `${number(count)} ${what}`).join(", ");
   const isCall = call.kind !== "admin";
   return card("Details", null, h("div.pad", facts({
     Agent: trafficLink({ agent }, agent),
     Conversation: conversation && h("a", { href: `/conversation${query({ name: conversation, agent })}` }, conversation),
+    Cause: cause && [h("a", { href: callAddress(cause.id) }, "during ", h("code", during)),
+      cause.others && ` (also open: ${cause.others.map((each) => each.tool).join(", ")})`],
+    Marks: marks?.join(", "),
     Outcome: [outcome, call.status && `, status ${call.status}`, call.kind !== "http" && ` (${call.kind})`],
     Cost: isCall && [`$${cost.usd}`, cost.estimated && " (estimated)"],
     Model: cost.model,

@@ -88,7 +88,7 @@ export async function policy({ signal }) {
   ];
 }
 
-function outcome({ calls, changes, changed, undecided_counts: undecided, skipped_agents: skipped }) {
+function outcome({ calls, changes, changed, undecided_counts: undecided, skipped_agents: skipped, flow }) {
   const row = (each) => h("tr.opens",
     h("td", h("a", { href: callAddress(each.id) }, time(each.timestamp))),
     h("td.wrap.main",
@@ -100,6 +100,10 @@ function outcome({ calls, changes, changed, undecided_counts: undecided, skipped
     h("div.pad.stack",
       h("p", h("b", calls ? `${number(changes)} of ${counted(calls, "call")} would change.` : "There are no calls to replay."),
         changes > changed.length && ` The newest ${number(changed.length)} are listed.`),
+      flow && h("p", flow.held
+        ? [`The flow rule would hold ${counted(flow.held, "call")} for a person: `, h("b", counted(flow.approvals, "approval")),
+          ` if each answer covers its sink for the rest of the run. They go to ${Object.keys(flow.sinks).slice(0, 10).join(", ")}.`]
+        : "The flow rule would hold no call."),
       Object.entries(undecided).map(([why, count]) => h("p.notice", `${counted(count, "call")} could not be decided: ${why}.`)),
       skipped.length > 0 && h("p.notice", `Left out, because their policies have other names: ${skipped.join(", ")}.`)),
     changed.length > 0 && table({ Time: "w8", Change: "" }, changed.map(row), "folds"),
