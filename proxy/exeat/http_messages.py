@@ -39,6 +39,8 @@ class HttpResponse:
     status: int
     headers: Headers = ()
     body: bytes = b""
+    reason: str | None = None
+    """Printable ASCII for HTTP/1's status line, in place of the usual phrase."""
 
 
 def header(headers: Headers, name: str) -> str | None:

@@ -49,14 +49,14 @@ class AgentSide(Stream):
                 self.emit(wire.ResponseHeaders(self.id, wire_response(100, (), h2=self.h2)))
         return await self.inbox.read()
 
-    def _head(self, status: int, headers: Headers, *, end: bool) -> HttpEvent:
+    def _head(self, status: int, headers: Headers, *, end: bool, reason: str | None = None) -> HttpEvent:
         # A client that was never told to continue may not send its body, and the next request would be read as it.
         closing = self.last or (self._awaits_continue and not self.inbox.ended) or self.request.is_http10
         if self.h2:
             headers = without(headers, _NOT_IN_HTTP2)
         elif closing and status != 101:
             headers = with_header(headers, "connection", "close")
-        return wire.ResponseHeaders(self.id, wire_response(status, headers, h2=self.h2), end)
+        return wire.ResponseHeaders(self.id, wire_response(status, headers, h2=self.h2, reason=reason), end)
 
     def respond(self, response: HttpResponse, trailers: Headers = ()) -> None:
         headers, body = response.headers, response.body
@@ -67,7 +67,7 @@ class AgentSide(Stream):
         if response.status == 101:
             self.switched = True
             self.inbox.ended = self.link.paces_peer = False
-        events = [self._head(response.status, headers, end=not body and not trailers)]
+        events = [self._head(response.status, headers, end=not body and not trailers, reason=response.reason)]
         if body:
             self._unsent += len(body)
             events.append(wire.ResponseData(self.id, body))

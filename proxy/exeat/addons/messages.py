@@ -112,10 +112,10 @@ def wire_headers(headers: Headers, *, lower: bool = False) -> http.Headers:
     return IndexedHeaders(fields)
 
 
-def wire_response(status: int, headers: Headers, *, h2: bool = False) -> http.Response:
-    reason = status_codes.RESPONSES.get(status, "").encode()
+def wire_response(status: int, headers: Headers, *, h2: bool = False, reason: str | None = None) -> http.Response:
+    phrase = (reason or status_codes.RESPONSES.get(status, "")).encode()
     version = b"HTTP/2.0" if h2 else b"HTTP/1.1"
-    return http.Response(version, status, reason, wire_headers(headers, lower=h2), None, None, 0.0, None)
+    return http.Response(version, status, phrase, wire_headers(headers, lower=h2), None, None, 0.0, None)
 
 
 class Unroutable(Exception):

@@ -44,6 +44,8 @@ def show_request(pending: PendingCall, redacted: Redacted | None) -> str:
     title = f"{pending.method} {pending.url}" if pending.url else pending.tool
     if redacted is None:
         return f"{title}\n\nWhat passes through it cannot be inspected."
+    if redacted.description:
+        return f"{title}\n\n{redacted.description}"
     headers = "".join(f"{name}: {value}\n" for name, value in redacted.headers) + "\n" if pending.url else ""
     return f"{title}\n{headers}{redacted.body.decode('utf-8', 'backslashreplace')}"
 

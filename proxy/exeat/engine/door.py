@@ -133,6 +133,8 @@ class Redacted(NamedTuple):
     headers: Headers = ()
     document: Any = None
     """The parsed JSON of what goes on."""
+    description: str | None = None
+    """What an approver is shown in place of the headers and the body."""
 
 
 class ModelInput(NamedTuple):

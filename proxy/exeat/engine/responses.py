@@ -4,6 +4,8 @@ import math
 from collections.abc import Awaitable, Callable
 
 from exeat.apis import plain_error_body
+from exeat.apis.git.protocol import Push
+from exeat.apis.refusals import for_client
 from exeat.engine.call import Call
 from exeat.engine.copies import Copy, empty_copy
 from exeat.engine.door import Rest
@@ -153,3 +155,8 @@ def refusal(
         headers.append(("retry-after", str(min(max(math.ceil(violation.retry_after or 1), 1), _MAX_RETRY_AFTER))))
     body = plain_error_body(call.explained(violation), call.id) if body is None else body
     return HttpResponse(status or reason.status, tuple(headers), body)
+
+
+def refusal_to(request: HttpRequest, call: Call, violation: Violation, push: Push | None = None) -> HttpResponse:
+    """In the shape that the request's client prints. `push` is the request, if it has been read as one."""
+    return for_client(request, refusal(call, violation), call.explained(violation), call.id, push)

@@ -20,7 +20,8 @@ from exeat.redact.judge import Judge, Place
 from exeat.redact.messages import Inspected, inspect_request, inspect_response
 from exeat.redact.origins import Origins
 from exeat.redact.places import Counterpart
-from exeat.redact.plan import Direction, Watch, plan_for
+from exeat.redact.plan import Direction, Watch, plan_for, secret_watches
+from exeat.redact.pushes import PushSearch
 from exeat.redact.rewriters import RedactingFilter, Redactor, Restoring, Rewriter, TextStream
 from exeat.redact.vault import Vault
 from exeat.scan import Finding, Restorer
@@ -47,6 +48,7 @@ class Inspection:
         extra: tuple[Watch, ...] = (),
     ) -> None:
         self._judge = judge = Judge(Finder(plan_for(rules, cache_dir, extra), key, known), on_violation)
+        self._cache_dir = cache_dir
         self._last: tuple[HttpRequest, HttpRequest] | None = None
         self.slow = judge.plan.slow
         """NER or a plugin's redactor is on, so keep this off the event loop."""
@@ -147,6 +149,10 @@ class Inspection:
     ) -> BodyStream:
         """`tap` gets the body as it may be stored. `on_event` gets each server-sent event with data, once redacted."""
         return BodyStream(self._judge, status, headers, tap, role_of, on_event)
+
+    def push_search(self) -> PushSearch:
+        """The first one may have to compile a scanner, so keep this off the event loop."""
+        return PushSearch(self._judge, secret_watches(self._judge.plan, self._cache_dir))
 
     def text_stream(self, role: Role = Role.TEXT) -> TextStream:
         """For a response that comes as bare text. `role` says which content rules apply."""

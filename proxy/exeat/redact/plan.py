@@ -121,6 +121,12 @@ def plan_for(rules: Rules, cache_dir: Path | None, extra: tuple[Watch, ...] = ()
     return plan
 
 
+def secret_watches(plan: Plan, cache_dir: Path | None) -> tuple[Watch, ...]:
+    """For requests, with scanners of their own. In a shared one, a longer finding could hide a secret."""
+    rules = plan.rules.model_copy(update={"pii_redaction": None})
+    return (*_data_watches(rules, "request", cache_dir), *plan.extra)
+
+
 def _actions(watches: Iterable[Watch]) -> frozenset[str]:
     return frozenset(label.action for watch in watches for label in watch.labels.values())
 

@@ -60,12 +60,15 @@ class UploadSearch:
         if not self._watches:
             return False
         found = False
-        for layer in (data, self._expanded(data)) if data.startswith(GZIP_MAGIC) else (data,):
+        for layer in self.layers(data):
             hits = [hit for watch in self._watches for hit in hits_of(watch, watch.scanner.find_secrets(layer))]
             if hits := [hit for hit in hits if hit.label.is_secret]:
                 self._judge.decide("", hits, Place("request", "binary upload", "binary data is never edited"))
                 found = True
         return found
+
+    def layers(self, data: bytes) -> tuple[bytes, ...]:
+        return (data, self._expanded(data)) if data.startswith(GZIP_MAGIC) else (data,)
 
     def _expanded(self, data: bytes) -> bytes:
         """As far as it is valid."""

@@ -15,7 +15,7 @@ from exeat.engine.call import Call
 from exeat.engine.continuations import continued
 from exeat.engine.door import Asked, Claim, Door, Head, Intent, JudgeAsked, ModelInput, Redacted, Result, ToolUse
 from exeat.engine.doors.function import FunctionDoor
-from exeat.engine.kinds import candidate_for
+from exeat.engine.kinds import candidate_for, git
 from exeat.engine.kinds.mcp import SUBSCRIPTION
 from exeat.engine.lanes import taking_over
 from exeat.engine.pipeline import Pipeline
@@ -138,6 +138,8 @@ class Rerun(Door):
         if server.api in ("mcp", "graphql"):
             is_stream = server.api == "mcp" and (entry.call.method == "GET" or entry.note == SUBSCRIPTION)
             return Intent(ToolUse(server), "carrier", occupies=not is_stream)
+        if server.api == "git" and (head := self.recorded.head) and not git.is_call(head, entry.note):
+            return Intent(ToolUse(server), "carrier")
         if entry.call.kind == "websocket" and server.api and entry.cost.model is None:
             return Intent(ToolUse(server), "model", occupies=False, grace=None)  # It only carries its turns.
         if entry.continues and entry.continues.by == "steer":

@@ -21,7 +21,7 @@ from exeat.engine.kinds.model import Model
 from exeat.engine.pipeline import Pipeline
 from exeat.engine.ports import AddressCheck, Arrival, Downstream, Upstream
 from exeat.engine.reading import is_heavy, read_request
-from exeat.engine.responses import Response, refusal
+from exeat.engine.responses import Response, refusal, refusal_to
 from exeat.engine.services import Engine
 from exeat.faults import malformed, upstream_error
 from exeat.formats import codings
@@ -92,13 +92,14 @@ class HttpDoor(Door):
 
     async def redact(self, body: bytes | None) -> Redacted:
         call = self._call
+        await self._kind.search()
         self._inspected = inspected = await call.engine.compute(
             self.is_heavy or call.inspection.slow, self._inspect, body
         )
         if len(inspected.decoded) > len(self._request.body):
             call.hold(len(inspected.decoded))
         stored = inspected.stored
-        return Redacted(self._copy, stored.body, stored.url, stored.headers, inspected.document)
+        return Redacted(self._copy, stored.body, stored.url, stored.headers, inspected.document, self._kind.describe())
 
     def _inspect(self, body: bytes | None) -> Inspected[HttpRequest]:
         inspection = self._call.inspection
@@ -188,7 +189,7 @@ class HttpDoor(Door):
             return self._result(None, None)
         is_grpc = self._arrival.takes_trailers and grpc.speaks_grpc(self._arrival.request)
         if not self._is_started:
-            answer = self._kind.refusal(violation) if call.is_named else refusal(call, violation)
+            answer = self._kind.refusal(violation) if call.is_named else refusal_to(self._request, call, violation)
             answer = grpc.refusal(answer, call.explained(violation)) if is_grpc else answer
             return self._result(violation, self._responding(answer), answer.status)
         words = None if call.closed else self._kind.last_words(violation)

@@ -6,6 +6,7 @@ from exeat.apis import model_api
 from exeat.apis.recognition import Candidate, candidate
 from exeat.engine.call import Call
 from exeat.engine.kinds.base import Kind
+from exeat.engine.kinds.git import Git
 from exeat.engine.kinds.graphql import GraphQl
 from exeat.engine.kinds.http import Http
 from exeat.engine.kinds.mcp import Mcp
@@ -17,7 +18,7 @@ from exeat.violation import Refused
 
 __all__ = ["Kind", "candidate_for", "kind_for", "recognise"]
 
-_BY_API: dict[str | None, type[Kind]] = {"mcp": Mcp, "graphql": GraphQl}
+_BY_API: dict[str | None, type[Kind]] = {"mcp": Mcp, "graphql": GraphQl, "git": Git}
 
 
 def kind_for(call: Call, head: HttpRequest) -> Kind:

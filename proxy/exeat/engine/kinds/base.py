@@ -9,7 +9,7 @@ from urllib.parse import parse_qs
 from exeat.engine.call import Call
 from exeat.engine.door import Claim, Intent, JudgeAsked, Part, Rest, Result, ToolUse
 from exeat.engine.reading import decoded, is_heavy
-from exeat.engine.responses import Response, refusal
+from exeat.engine.responses import Response, refusal_to
 from exeat.engine.tools import reads_arguments
 from exeat.formats import JsonPath, media_type, parse_body, parse_target
 from exeat.http_messages import HttpRequest, HttpResponse, header, is_upgrade
@@ -29,6 +29,14 @@ class Kind(ABC):
     async def read(self, request: HttpRequest) -> Intent: ...
 
     def without(self, refused: Mapping[ToolUse, Violation]) -> Intent | None:
+        return None
+
+    async def search(self) -> None:
+        """Just before `inspect_request`, for a body that has to be unpacked in steps."""
+        return
+
+    def describe(self) -> str | None:
+        """The inspected request for an approver, where its stored body would not serve."""
         return None
 
     def inspect_request(self, request: HttpRequest, *, resigned: bool) -> Inspected[HttpRequest]:
@@ -57,7 +65,7 @@ class Kind(ABC):
         return None
 
     def refusal(self, violation: Violation) -> HttpResponse:
-        return refusal(self.call, violation)
+        return refusal_to(self.head, self.call, violation)
 
     def last_words(self, violation: Violation) -> bytes | None:
         """What ends a response that has started, if its format has a way to say that it failed."""

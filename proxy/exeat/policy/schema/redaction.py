@@ -142,6 +142,8 @@ class InspectionRules(Section):
     """The largest request body that is accepted."""
     pseudonym_ttl_days: Annotated[Seconds, Field(le=36500)] = 30
     """How long an unused pseudonym can still be restored."""
+    git_whole_files: bool | None = None
+    """Whether git is asked to push changed files whole, with their names. The default is only for an approver."""
 
 
 class BlockPattern(Model):

@@ -16,7 +16,7 @@ from exeat.policy.validation import suggest
 if TYPE_CHECKING:
     _Api = str
 else:
-    _Api = Literal[*(provider.name for provider in PROVIDERS), "mcp", "graphql", "none"]
+    _Api = Literal[*(provider.name for provider in PROVIDERS), "mcp", "graphql", "git", "none"]
 
 _METHODS = frozenset(
     ("GET", "HEAD", "POST", "PUT", "PATCH", "DELETE", "OPTIONS", "TRACE", "QUERY", "PURGE", "MERGE", "SEARCH", "REPORT")
