@@ -77,3 +77,9 @@ ensure_frameworks() (
     return
   echo "$wanted" >"$stamp"
 )
+
+# The tool behind scripts/sbom.
+ensure_sbom() (
+  venv=$root/.venv-sbom
+  ensure_venv sbom
+)
