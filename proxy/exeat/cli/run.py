@@ -4,9 +4,9 @@ import contextlib
 import os
 import socket
 import sys
-from collections.abc import Mapping
+from collections.abc import Coroutine, Mapping
 from dataclasses import replace
-from typing import TYPE_CHECKING, Annotated, TextIO
+from typing import TYPE_CHECKING, Annotated, Any, TextIO
 
 import typer
 
@@ -31,6 +31,9 @@ def run(
     options: ProxyOptions,
     command: Annotated[list[str], typer.Argument(metavar="-- CMD...", help="The program and its arguments.")],
     isolate: Annotated[bool, typer.Option("--isolate", help="Leave the program no way out but the proxy.")] = False,
+    stop_on_halt: Annotated[
+        bool, typer.Option("--stop-on-halt", help="Kill the program and its children when the agent is halted.")
+    ] = False,
     agent: Annotated[str | None, typer.Option("--agent", metavar="NAME", help="Which of --agents it is.")] = None,
 ) -> None:
     """Run a program behind a private proxy, and exit with its status."""
@@ -83,7 +86,7 @@ def run(
             notes.append(_LOCAL_NOTE.format(", ".join(local.values())))
         for line in notes if options.policy or options.agents else [which, *notes]:
             _say(line)
-        status = asyncio.run(_run(proxy, listener, admin, command, isolate, secrets, local))
+        status = asyncio.run(_run(proxy, listener, admin, command, isolate, secrets, local, stop_on_halt))
     _say("\n".join(summary.lines()))
     raise typer.Exit(status)
 
@@ -115,10 +118,12 @@ async def _run(
     isolate: bool,
     secrets: "Secrets",
     local_servers: Mapping[int, str],
+    stop_on_halt: bool,
 ) -> int:
     from exeat import launch, runs
     from exeat.addons.listeners import url_of
     from exeat.engine.keyring import with_stand_ins
+    from exeat.launch.halting import until_halted
     from exeat.secrecy import hide_process
 
     settings, policies = proxy.settings, list(proxy.engine.roster.policies.values())
@@ -128,6 +133,9 @@ async def _run(
         inherited = with_stand_ins(inherited, policies, proxy.engine.keyring) | {runs.VARIABLE: settings.agent_run}
         return inherited | launch.variables(proxy_url, settings.state, inherited, loopback=settings.carries_loopback)
 
+    def watched(program: Coroutine[Any, Any, int]) -> Coroutine[Any, Any, int]:
+        return until_halted(proxy.engine, program) if stop_on_halt else program
+
     proxy.start()
     try:
         if admin:
@@ -135,12 +143,12 @@ async def _run(
         if not isolate:
             hide_process()
             await proxy.listen(listener)
-            return await launch.run_child(command, environment(url_of(listener)))
+            return await watched(launch.run_child(command, environment(url_of(listener))))
         from exeat.launch.isolate import installation, run_isolated
 
         listener.close()
         secrets.create_witnesses()
-        return await run_isolated(
+        isolated = run_isolated(
             command,
             environment=environment,
             serve=proxy.accept_on,
@@ -149,5 +157,6 @@ async def _run(
             read_only=[*secrets.read_only, *installation()],
             visible=[settings.state.certs],
         )
+        return await watched(isolated)
     finally:
         await proxy.stop(agents_gone=True)
