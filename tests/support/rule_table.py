@@ -140,6 +140,9 @@ RULES = {
     "sensitive_files": Rule(rules(sensitive_files={}), *FILES, "sensitive_files: {}", DOTENV, **given(*PATHS)),
     "own_rules": Rule(tool(rules={"sensitive_files": {}}), *FILES, ANY, DOTENV, **given(*PATHS, "alone")),
     "events": Rule(COMMANDS, *EVENT, **given(PAY, SCORE, "arguments", "event")),
+    "mandatory_events": Rule(
+        rules(events={"forbidden_commands": ["ExecutePayment"], "mandatory": True}), *EVENT,
+        always=True, **given(PAY, SCORE, "arguments", "event")),
     "event_in_an_argument": Rule(
         COMMANDS, *EVENT,
         **given({"topic": "pay", "event": PAY}, {"topic": "pay", "event": SCORE}, "arguments", "event")),

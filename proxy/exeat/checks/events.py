@@ -11,6 +11,8 @@ from exeat.violation import Reason, Violation
 KINDS = ("pinned_schemas", "approved_policy_ids", "advisory_types", "forbidden_commands", "unreadable")
 """A violation's rule is `rules.events.KIND`."""
 
+_UNREAD = (Reason.MALFORMED_REQUEST, Reason.UNSUPPORTED_ENCODING, Reason.REQUEST_TOO_LARGE, Reason.UPSTREAM_ERROR)
+
 
 def check_events(
     rules: Rules, tool_name: str, document: Any, headers: Iterable[tuple[str, str]] = ()
@@ -33,6 +35,14 @@ def check_events(
         if fault:
             return Violation(Reason.EVENT_VIOLATION, f"rules.events.{fault[0]}", f"event {number} {fault[1]}")
     return None
+
+
+def is_mandatory(rules: Rules, violation: Violation) -> bool:
+    """Whether it refuses in every mode. A message that cannot be read could hold any event, so that counts too."""
+    if not (rules.events and rules.events.mandatory):
+        return False
+    evades_api = violation.reason is Reason.TOOL_DENIED and violation.rule.endswith(".api")
+    return violation.reason is Reason.EVENT_VIOLATION or violation.reason in _UNREAD or evades_api
 
 
 def _fault(section: Events, event: Envelope) -> tuple[str, str] | None:

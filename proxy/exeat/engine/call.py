@@ -10,6 +10,7 @@ from typing import Literal, NamedTuple
 from exeat.audit.capture import Answered, AnswerStatus
 from exeat.audit.record import MAX_ITEMS, CallKind, Cause, Continues, Entry, ProviderToolInfo, ToolCallInfo
 from exeat.checks import sizes
+from exeat.checks.events import is_mandatory
 from exeat.engine.conversation import Conversation
 from exeat.engine.services import Engine
 from exeat.formats import Piece, apply_edits
@@ -81,7 +82,7 @@ class Trace:
         self._redactions = 0
 
     def stops(self, violation: Violation) -> bool:
-        return not (violation.advisory or self.logs_only)
+        return not violation.advisory and (not self.logs_only or is_mandatory(self._policy.rules, violation))
 
     def halts(self, violation: Violation) -> bool:
         """Whether this refusal also halts the agent."""

@@ -35,7 +35,8 @@ def left_open_in_brief(policy: Policy, *, proxied: bool = True) -> tuple[str, ..
 
 def _mode(policy: Policy) -> Iterator[Gap]:
     if policy.on_violation == "log":
-        text = "on_violation is log: violations are flagged and let through."
+        but = ", except those of rules.events" if policy.rules.events and policy.rules.events.mandatory else ""
+        text = f"on_violation is log: violations are flagged and let through{but}."
         yield Gap("violations are only flagged", text, is_wide=True)
 
 

@@ -3,6 +3,8 @@
 from collections.abc import Mapping
 from typing import Annotated, Literal
 
+from pydantic import Field
+
 from exeat.policy.schema.base import LIST, MAPPING, Label, Name, Names, Seconds, Section, Size, Text, Texts
 
 FlowLabel = Literal["untrusted", "private", "sink"]
@@ -59,6 +61,8 @@ class Events(Section):
     """The event types that an agent may publish."""
     forbidden_commands: Names = ()
     """Refused as `command_type` and as `event_type`."""
+    mandatory: bool = Field(default=False, repr=False)  # Replay compares the rest, which says what a bad event is.
+    """Refuse a bad event even under `on_violation: log`."""
 
 
 class Approvals(Section):
