@@ -29,7 +29,7 @@ from tests.support import providers
 from tests.support.commands import command_tree
 
 PINNED = Path(__file__).with_name("public.txt")
-BUILT_BY_USERS = {"Abort", "Plugin", "Violation"}
+BUILT_BY_USERS = {"Abort", "Plugin", "Trail", "Violation"}
 POLICY = """
 version: "1"
 extends: preset:openai

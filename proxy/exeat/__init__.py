@@ -1,6 +1,6 @@
 """Exeat decides which of an AI agent's calls may leave, and keeps a record that others can verify.
 
-The names here are the shim and the plugin API. Each is imported when it is first used, so `import exeat` costs nothing.
+These names are the shim, the plugin API and the trail. Each is imported on first use, so `import exeat` is free.
 """
 
 import importlib
@@ -29,18 +29,19 @@ HOMES = {name: module for module, names in _BY_MODULE.items() for name in names.
 
 __all__ = sorted(HOMES)
 
-# Not in HOMES, which is also what the one-file shim holds: that has no engine to run a plugin.
-_FOR_PLUGINS = dict.fromkeys(
-    ("Abort", "AuditBackend", "Entry", "Event", "PendingCall", "Plugin"), "exeat.engine.plugins.api"
-)
+# Not in HOMES, which is also what the one-file shim holds: that has no engine to run a plugin, and no store to read.
+_PACKAGE_ONLY = {
+    **dict.fromkeys(("Abort", "AuditBackend", "Entry", "Event", "PendingCall", "Plugin"), "exeat.engine.plugins.api"),
+    **dict.fromkeys(("Trail", "Verification"), "exeat.shim.trail"),
+}
 
 
 def __getattr__(name: str) -> object:
-    if (home := HOMES.get(name) or _FOR_PLUGINS.get(name)) is None:
+    if (home := HOMES.get(name) or _PACKAGE_ONLY.get(name)) is None:
         raise AttributeError(f"module 'exeat' has no attribute {name!r}")
     value = globals()[name] = getattr(importlib.import_module(home), name)
     return value
 
 
 def __dir__() -> list[str]:
-    return sorted({*globals(), *__all__, *_FOR_PLUGINS})
+    return sorted({*globals(), *__all__, *_PACKAGE_ONLY})

@@ -46,6 +46,8 @@ from exeat.shim.portable.confinement import sandbox_limits
 from exeat.shim.portable.context import conversation, report_cost, tenant
 from exeat.shim.portable.files import filter_sensitive_paths, is_sensitive_file
 from exeat.shim.portable.session import Verdict
+from exeat.shim.trail import Trail as Trail
+from exeat.shim.trail import Verification as Verification
 from exeat.violation import Reason, Violation
 
 __all__ = [

@@ -15,10 +15,7 @@ from exeat.cli.audit_options import (
     SigningKeyOption,
     WitnessOption,
     exit_1_if_tampered,
-    one_record,
     open_notary,
-    open_trail,
-    read_witnesses,
 )
 from exeat.cli.options import JsonOption, StateOption, StoreOption
 from exeat.cli.output import emit, progress_bar, warn
@@ -27,9 +24,7 @@ from exeat.state import StateDir
 from exeat.wording import printable
 
 if TYPE_CHECKING:
-    from exeat.audit.checkpoint import Checkpoint
     from exeat.audit.files import Progress
-    from exeat.audit.keys import PublicKey
     from exeat.audit.verifier import Evidence, Report
 
 
@@ -57,30 +52,24 @@ def verify(
 ) -> None:
     """Check the store or a file, and name the first bad record. Exits 1 if it was tampered with, 2 if unreadable."""
     from exeat.audit.chain import Tampered
-    from exeat.audit.checkpoint_log import CheckpointLog, read_checkpoints
     from exeat.audit.display import verdict
+    from exeat.audit.evidence import gather
     from exeat.audit.trail_file import Unanchored, verify_file
-    from exeat.audit.verifier import Evidence
 
     if latest and open_ended:
         raise SetupError("--latest and --open-ended contradict each other; give one of them")
-    folder = StateDir.locate(state)
-    if checkpoints and not checkpoints.is_dir():
-        raise SetupError(f"there is no folder of checkpoints at {checkpoints}; a single file goes with --checkpoint")
-    signed = [each for path in checkpoint_files or () for each in read_checkpoints(path)]
-    if not checkpoint_files:
-        signed = read_checkpoints(beside(file)) if file and beside(file).is_file() else []
-        if file and keys and not (state or checkpoints):
-            signed += _checkpoints_of(keys, folder)
-        else:
-            signed += CheckpointLog.locate(folder, checkpoints).read()
-    witnessed = read_witnesses(witnesses)
-    evidence = Evidence(_trusted(keys, folder, signing_key, needed=bool(signed)), signed, witnessed)
+    evidence = gather(
+        file,
+        state,
+        checkpoints,
+        keys=keys or (),
+        checkpoint_files=checkpoint_files or (),
+        witnesses=witnesses or (),
+        signing_key=signing_key,
+    )
     try:
         if file is None:
-            if keys and not signed and not witnessed:
-                raise SetupError("there are no checkpoints for --key to check; name them with --checkpoint")
-            report = _verify_store(folder, url, evidence, remember=not (keys or checkpoint_files))
+            report = _verify_store(StateDir.locate(state), url, evidence, remember=not (keys or checkpoint_files))
         else:
             with progress_bar("Verifying") as progress:
                 report = verify_file(file, evidence, open_ended=open_ended, latest=latest, progress=progress)
@@ -105,6 +94,7 @@ def prove(
 ) -> None:
     """Print a proof that one record is in the signed trail. It discloses no other record."""
     from exeat.audit.proofs import write_proofs
+    from exeat.store.trail_reading import one_record
 
     with open_notary(state, url, signing_key, checkpoints) as notary:
         emit([write_proofs([notary.prove(one_record(notary.store, record_id))]), "\n"])
@@ -137,10 +127,11 @@ def verify_proof(
     signing_key: SigningKeyOption = None,
 ) -> None:
     """Check a proof with nothing but a public key."""
+    from exeat.audit.evidence import trusted_keys
     from exeat.audit.proofs import read_proofs
 
     with exit_1_if_tampered():
-        proofs, trusted = read_proofs(file), _trusted(keys, StateDir.locate(state), signing_key, needed=True)
+        proofs, trusted = read_proofs(file), trusted_keys(keys, StateDir.locate(state), signing_key, needed=True)
         emit([f"OK: {printable(proof.verify(trusted))}.\n" for proof in proofs])
 
 
@@ -167,7 +158,9 @@ def checkpoint(
 
 def key(state: StateOption = None, signing_key: SigningKeyOption = None) -> None:
     """Print the public key, after any that it replaced."""
-    emit(f"{each}\n" for each in _trusted(None, StateDir.locate(state), signing_key, needed=True))
+    from exeat.audit.evidence import trusted_keys
+
+    emit(f"{each}\n" for each in trusted_keys(None, StateDir.locate(state), signing_key, needed=True))
 
 
 def rotate_key(
@@ -180,11 +173,6 @@ def rotate_key(
     folder = StateDir.locate(state).create()
     with CheckpointLog.locate(folder, checkpoints).lock(60):
         emit([f"{SigningKeys(folder, signing_key).rotate()}\n"])
-
-
-def beside(export: Path) -> Path:
-    """Where `export --output` leaves the checkpoints of an export's end."""
-    return Path(f"{export}.checkpoint")
 
 
 def verify_and_remember(state: StateDir, check: Callable[["Progress | None"], "Report"]) -> "Report":
@@ -200,33 +188,11 @@ def verify_and_remember(state: StateDir, check: Callable[["Progress | None"], "R
 
 
 def _verify_store(state: StateDir, url: str | None, evidence: "Evidence", *, remember: bool) -> "Report":
+    from exeat.store.trail_reading import open_trail
     from exeat.store.trail_verify import verify_store
 
-    with open_trail(state, url, lambda: evidence) as store:
+    with open_trail(state, url, lambda: evidence, warn) as store:
         if remember:
             return verify_and_remember(state, lambda progress: verify_store(store, evidence, progress))
         with progress_bar("Verifying") as progress:
             return verify_store(store, evidence, progress)
-
-
-def _checkpoints_of(given: list[str], default: StateDir) -> list["Checkpoint"]:
-    """From the state that a key's file is in, or else the default one, unless that is some other trail's."""
-    from exeat.audit.checkpoint_log import CheckpointLog
-    from exeat.audit.keys import read_public_keys
-
-    ids = {key.id for key in read_public_keys(given)}
-    homes = [StateDir(Path(name).parent.parent) for name in given if Path(name).parent.name == default.keys.name]
-    for state in (*homes, default):
-        kept = CheckpointLog.locate(state).read()
-        if any(signature[:4] in ids for each in kept for _, signature in each.signatures):
-            return kept
-    return []
-
-
-def _trusted(given: list[str] | None, state: StateDir, signing_key: Path | None, *, needed: bool) -> list["PublicKey"]:
-    from exeat.audit.keys import SigningKeys, read_public_keys
-
-    keys = read_public_keys(given) if given else SigningKeys(state, signing_key).public_keys()
-    if needed and not keys:
-        raise SetupError(f"there is no public key in {state.keys}; check --state, or verify with --key")
-    return keys

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from exeat.cli.audit_evidence import beside, verify_and_remember
+from exeat.cli.audit_evidence import verify_and_remember
 from exeat.cli.audit_options import (
     AgentOption,
     CheckpointsOption,
@@ -68,6 +68,7 @@ def export(
     """Verify the store, then print its records. A whole export in JSON Lines is signed for, and can be verified."""
     from exeat.audit.chain import Tampered
     from exeat.audit.display import awaited
+    from exeat.audit.evidence import beside
     from exeat.audit.filters import EVERYTHING
     from exeat.audit.trail_file import checkpoint_line
     from exeat.store.trail import unrecorded

@@ -1,7 +1,7 @@
 """What the `audit` commands share. `serve` and `run` also take the options for the key and the checkpoints."""
 
 import contextlib
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from enum import StrEnum
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
@@ -14,16 +14,12 @@ from exeat.cli.output import progress_bar as progress_bar
 from exeat.cli.output import save as save
 from exeat.cli.output import warn as warn
 from exeat.clock import now
-from exeat.errors import AuditError, SetupError
+from exeat.errors import SetupError
 from exeat.state import StateDir
 from exeat.violation import Reason
-from exeat.wording import printable
 
 if TYPE_CHECKING:
-    from exeat.audit.checkpoint import Checkpoint
     from exeat.audit.filters import RecordFilter
-    from exeat.audit.record import Record
-    from exeat.audit.verifier import Evidence
     from exeat.store import Store
     from exeat.store.trail_signing import Notary
 
@@ -119,12 +115,6 @@ def read_filter(
     )
 
 
-def read_witnesses(given: list[str] | None) -> list["Checkpoint"]:
-    from exeat.audit.witness import read_witness
-
-    return [each for name in given or () for each in read_witness(Path(name.removeprefix("file:")))]
-
-
 @contextlib.contextmanager
 def open_notary(
     state: Path | None, url: str | None, signing_key: Path | None, checkpoints: Path | None
@@ -133,11 +123,15 @@ def open_notary(
     from exeat.audit.checkpoint_log import CheckpointLog
     from exeat.audit.keys import SigningKeys
     from exeat.audit.verifier import Evidence
+    from exeat.store.trail_reading import open_trail
     from exeat.store.trail_signing import Notary
 
     folder = StateDir.locate(state)
     keyring, log = SigningKeys(folder, signing_key), CheckpointLog.locate(folder, checkpoints)
-    with exit_1_if_tampered(), open_trail(folder, url, lambda: Evidence(keyring.public_keys(), log.read())) as store:
+    with (
+        exit_1_if_tampered(),
+        open_trail(folder, url, lambda: Evidence(keyring.public_keys(), log.read()), warn) as store,
+    ):
         yield Notary(store, keyring, log)
 
 
@@ -148,34 +142,6 @@ def open_verified(state: Path | None, url: str | None, checkpoints: Path | None)
         with progress_bar("Verifying") as progress:
             notary.verify(progress)
         yield notary.store
-
-
-def open_trail(state: StateDir, url: str | None, evidence: Callable[[], "Evidence"]) -> "Store":
-    """A store that is gone although its records were signed or witnessed raises `Tampered`."""
-    from exeat.audit.verifier import Verifier
-    from exeat.store import open_store
-
-    try:
-        return open_store(state, url, create=False)
-    except AuditError as error:
-        if str(error).startswith("there is no store"):
-            nothing = Verifier(evidence())
-            if fault := nothing.signed.shortfall({}) or nothing.witnessed.shortfall({}):
-                warn(str(error))
-                raise fault from None
-        raise
-
-
-def one_record(store: "Store", prefix: str) -> "Record":
-    from exeat.store import trail
-
-    found = store.read(lambda tx: trail.find_by_prefix(tx, prefix.strip().lower()))
-    if not found:
-        raise AuditError(f"no record's id starts with {prefix!r}; `exeat audit tail` lists the latest")
-    if len(found) > 1:
-        ids = printable(", ".join(record["id"] for record in found))
-        raise AuditError(f"several ids start with {prefix!r}, among them {ids}; give more of it")
-    return found[0]
 
 
 @contextlib.contextmanager

@@ -15,7 +15,6 @@ from exeat.cli.audit_options import (
     IdArgument,
     ReasonOption,
     ToolOption,
-    one_record,
     read_filter,
 )
 from exeat.cli.options import JsonOption, StateOption, StoreOption
@@ -68,6 +67,7 @@ def show(
     from exeat.audit.capture import open_capture
     from exeat.audit.display import details
     from exeat.store import captures, open_store
+    from exeat.store.trail_reading import one_record
 
     folder = StateDir.locate(state)
     with open_store(folder, url, create=False) as store:

@@ -15,7 +15,6 @@ from exeat.cli.audit_options import (
     SigningKeyOption,
     WitnessOption,
     open_notary,
-    read_witnesses,
 )
 from exeat.cli.options import JsonOption, StateOption, StoreOption
 from exeat.cli.output import emit, save, warn
@@ -61,6 +60,7 @@ def report(
     checkpoints: CheckpointsOption = None,
 ) -> None:
     """Verify the trail, then report a period's evidence for a framework. Exits 1 if the trail was tampered with."""
+    from exeat.audit.evidence import read_witnesses
     from exeat.audit.record import format_time
     from exeat.audit.report import Period, Tally, build_report, framework_named, render_page
 
