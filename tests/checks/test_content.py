@@ -107,6 +107,11 @@ def test_redact_removes_the_match():
     assert rewrite("a ignore previous b", Role.TEXT, own(", action: redact")) == "a <REMOVED> b"
 
 
+def test_hidden_text_in_arguments_does_not_close_up_into_a_name_that_no_check_has_seen():
+    policy = "{content_rules: {block_patterns: [{name: hidden_text, scope: [tool_arguments]}]}}"
+    assert rewrite("cat .e\U000e0041nv", policy=policy) == "cat .e<REMOVED>nv"
+
+
 def test_a_longer_warning_does_not_hide_a_refusal():
     policy = "{content_rules: {block_patterns: [{name: a, pattern: 'x.*y', action: warn}, {name: b, pattern: bad}]}}"
     with pytest.raises(Refused, match="content rule b"):

@@ -130,6 +130,8 @@ def test_one_verdict_through_every_door(run, name, door):
         assert outcome.asked == (mode == "block" and rule.bad.approved is not None)
         if outcome.decision == "flagged":
             assert_went_through(rule.bad, outcome)
+        elif outcome.decision == "redacted" and "result" in rule.needs:
+            assert rule.becomes in outcome.delivered
         elif outcome.decision == "redacted":
             assert rule.becomes in outcome.received and EMAIL not in outcome.received
         elif "result" in rule.needs:

@@ -189,6 +189,9 @@ RULES = {
     "result_content": Rule(
         rules(content_rules=pattern(scope=["tool_results"])), *CODENAME,
         **answered("a heron", "patterns", "tool result")),
+    "hidden_text": Rule(
+        rules(content_rules={"block_patterns": [{"name": "hidden_text"}]}), *REDACTED, becomes="all done",
+        **answered("all\U000e0068\U000e0069 done", "patterns", "tool result")),
     "result_size": Rule(
         rules(post_call={"max_output_size_bytes": 10_000}),
         "response", "output_size", "rules.post_call.max_output_size_bytes", "max_output_size_bytes: 10000",

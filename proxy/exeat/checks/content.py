@@ -1,4 +1,4 @@
-"""Content rules: the four built-in patterns, users' own, and where each applies.
+"""Content rules: the built-in ones, users' own, and where each applies.
 
 Patterns are RE2 and run in the scanner, so they see through the same disguises and work across stream events.
 """
@@ -61,13 +61,19 @@ BUILT_IN = {
 @dataclass(frozen=True, slots=True)
 class ContentRule:
     name: str
-    pattern: str
+    pattern: str | None
+    """None for `hidden_text`, whose characters a pattern would see through. It has a scanner of its own."""
     action: str
     scopes: frozenset[str]
     key: str
     """Its dotted place in the policy."""
     description: str
     is_built_in: bool
+
+    @property
+    def leaves_nothing(self) -> bool:
+        """Searches see through hidden text, but the checks on arguments do not, and have run before it is removed."""
+        return self.pattern is None and "tool_arguments" not in self.scopes
 
     def violation(self, place: str) -> Violation:
         why = f" ({self.description})" if self.description else ""
@@ -83,7 +89,7 @@ def content_rules(rules: Rules, direction: str) -> tuple[ContentRule, ...]:
     return tuple(
         ContentRule(
             rule.name,
-            rule.pattern or "|".join(BUILT_IN[rule.name]),
+            rule.pattern or "|".join(BUILT_IN.get(rule.name, ())) or None,
             rule.action,
             frozenset(rule.scope),
             f"rules.content_rules.block_patterns.{index}",

@@ -61,7 +61,7 @@ class Sighting:
     name: str
     client: str
     view: str
-    """All that may decide how the client rewrites a tool: its version, the host and the model."""
+    """All that may decide how the client rewrites a tool: the family of the model, and after a space the rest."""
     description: str
     schema: Any
 
@@ -76,6 +76,10 @@ class Sighting:
     @property
     def source(self) -> tuple[str, str]:
         return self.client, self.name
+
+    @property
+    def family(self) -> str:
+        return self.view.partition(" ")[0]
 
     @cached_property
     def digest(self) -> str:
@@ -201,7 +205,7 @@ def _is_same(old: Sighting, new: Sighting) -> bool:
     if (old.client, old.view) == (new.client, new.view):
         return False
     # Where the old view shows all that the new one could, more words are a change. Otherwise they are new to us.
-    is_whole = old.client in (LISTING, new.client)
+    is_whole = old.client == LISTING or (old.client, old.family) == (new.client, new.family)
 
     def agree(before: str, after: str) -> bool:
         if not set(_HIDDEN.findall(after)) <= set(_HIDDEN.findall(before)):
@@ -215,10 +219,11 @@ def _is_same(old: Sighting, new: Sighting) -> bool:
 
     if not agree(_description(old, new), _description(new, old)):
         return False
-    before, after = _parameters(old.schema), _parameters(new.schema)
-    for name, described in after.items():
-        if name not in before or (described and before[name] and not agree(before[name], described)):
-            return False
+    if not _parameters(new.schema) <= _parameters(old.schema):
+        return False
+    described = dict(_descriptions(old.schema))
+    if not all(agree(described[path], text) for path, text in _descriptions(new.schema) if path in described):
+        return False
     if not is_whole:
         return True
     said = set(_prose(old.schema))
@@ -227,8 +232,7 @@ def _is_same(old: Sighting, new: Sighting) -> bool:
 
 
 def _description(sighting: Sighting, other: Sighting) -> str:
-    is_flattened = isinstance(other.schema, dict) and not other.schema.keys().isdisjoint(_COMBINATORS)
-    is_noted = is_flattened and sighting.client != LISTING
+    is_noted = _has_branches(other.schema) and sighting.client != LISTING
     return _FLATTENING_NOTE.sub("", sighting.description) if is_noted else sighting.description
 
 
@@ -246,19 +250,23 @@ def _is_cut_from(part: str, whole: str, *, needs_mark: bool) -> bool:
     return bool(looks_cut) and whole.startswith(part[: mark.start()].rstrip() if mark else part)
 
 
-def _parameters(schema: Any) -> dict[str, str]:
-    """The description of each, by its name."""
-    found: dict[str, str] = {}
-    roots = [schema]
-    for root in roots:
-        if isinstance(root, dict):
-            roots += [each for key in _COMBINATORS if isinstance(root.get(key), list) for each in root[key]]
-            for name, each in root["properties"].items() if isinstance(root.get("properties"), dict) else ():
-                described = each.get("description") if isinstance(each, dict) else None
-                found.setdefault(name, described if isinstance(described, str) else "")
-    if len(roots) > 1:  # Its branches may refer to definitions, and may describe one parameter in several ways.
-        found = dict.fromkeys(_property_names(schema), "")
-    return found
+def _parameters(schema: Any) -> set[str]:
+    """Where the root has branches, they may refer to any definition."""
+    if _has_branches(schema):
+        return set(_property_names(schema))
+    properties = schema.get("properties") if isinstance(schema, dict) else None
+    return set(properties) if isinstance(properties, dict) else set()
+
+
+def _has_branches(schema: Any) -> bool:
+    return isinstance(schema, dict) and not schema.keys().isdisjoint(_COMBINATORS)
+
+
+def _descriptions(schema: Any, path: tuple[str, ...] = ()) -> Iterator[tuple[tuple[str, ...], str]]:
+    for name, item in schema.items() if isinstance(schema, dict) else ():
+        if name == "description" and isinstance(item, str) and item:
+            yield path, item
+        yield from _descriptions(item, (*path, name))
 
 
 def _property_names(value: Any) -> Iterator[str]:

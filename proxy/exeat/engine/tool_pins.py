@@ -5,6 +5,7 @@ Trust in a definition is never taken back, so each process remembers it. Only th
 """
 
 import hashlib
+import re
 import uuid
 from collections import deque
 from collections.abc import Callable, Iterable, Mapping, Sequence
@@ -36,6 +37,7 @@ _MAX_REMEMBERED = 50_000
 _MAX_FLAGS = 10
 _MAX_SHOWN = 200_000
 _MAX_VIEW = 300
+_FAMILY = re.compile("[A-Za-z]++")
 
 
 class _Offer(NamedTuple):
@@ -159,8 +161,9 @@ async def hide_in_request(call: Call, head: HttpRequest, document: Any, body: by
     client = product.partition("/")[0].casefold() or "a client"
     if not (tools := offered_tools.mcp_tools(document, body, client, _servers(call.policy))):
         return body
-    model = document.get("model") or head.target.partition("?")[0].rpartition(":")[0]
-    view = f"{product} {head.destination.host} {str(model)[:_MAX_VIEW]}"
+    model = str(document.get("model") or head.target.partition("?")[0].rpartition(":")[0])[:_MAX_VIEW]
+    family = _FAMILY.search(model.rpartition("/")[2])
+    view = f"{family[0] if family else ''} {model} {head.destination.host} {product}"
     offers = [_Offer(_stored_keys(each.name)[1], each.name, each.definition, each.pinned) for each in tools]
     if not (hidden := [tools[at] for at in await _see(call, "request", client, view, offers)]):
         return body

@@ -310,7 +310,7 @@ class Judge:
 
     def _stand_in(self, label: Label, value: str) -> str:
         if label.content:
-            return REMOVED
+            return "" if label.content.leaves_nothing else REMOVED
         # A value keeps its first pseudonym, even where another context makes it another category.
         known = self.finder.known if label.strategy == "pseudonym" else None
         first = known and (known.pseudonyms.get(value) or self._minted_by_value.get(value))

@@ -10,6 +10,7 @@ from exeat.checks.content import ContentRule, content_rules
 from exeat.policy import Policy, Rules
 from exeat.scan import BY_MODEL, CustomPattern, Finding, NerConfig, ScanConfig, expand, scanner_for
 from exeat.scan.categories import LINK_SIGNATURE
+from exeat.scan.hidden_text import HiddenTextScanner
 
 type Direction = Literal["request", "response"]
 
@@ -194,8 +195,12 @@ def _content_watches(rules: Rules, direction: Direction, cache_dir: Path | None)
     for number, rule in enumerate(content_rules(rules, direction)):
         # Numbered, because a rule may be named like a built-in category.
         category = f"content_rule_{number}"
+        label = Label(rule.name, rule.action, "placeholder", rule.key, content=rule)
+        if rule.pattern is None:
+            yield Watch(HiddenTextScanner(category), {category: label}, rule.scopes)
+            continue
         group = groups[rule.action, rule.scopes]
-        group.labels[category] = Label(rule.name, rule.action, "placeholder", rule.key, content=rule)
+        group.labels[category] = label
         group.patterns.append(CustomPattern(category, rule.pattern))
     for (_, scopes), group in groups.items():
         scanner = scanner_for(ScanConfig(frozenset(), tuple(group.patterns)), cache_dir)

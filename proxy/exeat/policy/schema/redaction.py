@@ -24,6 +24,8 @@ from exeat.policy.validation import suggest
 from exeat.scan.categories import DEFAULT_PII, NER, PII, SECRETS, Level, family_of
 
 BUILT_IN_CONTENT_RULES = ("shell_injection", "path_traversal", "sql_injection", "code_execution")
+HIDDEN_TEXT = "hidden_text"
+"""A built-in content rule that is used only where it is named."""
 DEFAULT_NER = ("person_name", "location", "organization")
 
 Strategy = Annotated[Literal["placeholder", "mask", "hash", "remove", "pseudonym"], also(regex="placeholder")]
@@ -150,22 +152,25 @@ class BlockPattern(Model):
     """A content rule. A name without a pattern selects a built-in one."""
 
     name: Name
-    """Shown in refusals. The built-in rules are shell_injection, path_traversal, sql_injection and code_execution."""
+    """Shown in refusals. Built in: shell_injection, path_traversal, sql_injection, code_execution, hidden_text."""
     pattern: SearchRegex | None = None
     """An RE2 regular expression."""
     description: str = ""
     """Why the rule exists."""
     action: Action = "block"
-    """What a match leads to."""
+    """What a match leads to. For hidden_text the default is `redact`."""
     scope: Annotated[tuple[Scope, ...], LIST] = ()
-    """Where it applies. The default is tool arguments and results for a built-in rule, and all text for your own."""
+    """The default is all text for your own rule, results for hidden_text, and arguments and results for the rest."""
     direction: Literal["request", "response", "both"] = "both"
     """Which way it applies."""
 
     @model_validator(mode="after")
     def _complete(self) -> Self:
-        if self.pattern is None and self.name not in BUILT_IN_CONTENT_RULES:
-            hint = suggest(self.name, BUILT_IN_CONTENT_RULES)
+        if self.pattern is None and self.name == HIDDEN_TEXT:
+            action = self.action if "action" in self.model_fields_set else "redact"
+            self.__dict__.update(action=action, scope=self.scope or ("tool_results",))
+        elif self.pattern is None and self.name not in BUILT_IN_CONTENT_RULES:
+            hint = suggest(self.name, (*BUILT_IN_CONTENT_RULES, HIDDEN_TEXT))
             raise ValueError(f"{self.name!r} has no `pattern` and is not a built-in rule; {hint}")
         if not self.scope:
             self.__dict__["scope"] = ("text",) * bool(self.pattern) + ("tool_arguments", "tool_results")
@@ -176,7 +181,7 @@ class ContentRules(Section):
     """Refuses text that matches a pattern."""
 
     block_patterns: Annotated[tuple[BlockPattern, ...], LIST] = ()
-    """None listed means the four built-in rules."""
+    """None listed means the built-in rules, apart from hidden_text."""
 
     @model_validator(mode="after")
     def _default_patterns(self) -> Self:
