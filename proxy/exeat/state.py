@@ -15,6 +15,11 @@ from exeat.errors import SetupError
 _MASTER_KEY_BYTES = 32
 
 
+def user_state() -> Path:
+    """Where this user's programs keep their state. It starts with ~ if the home folder is unknown."""
+    return Path(os.path.expanduser(os.environ.get("XDG_STATE_HOME") or "~/.local/state"))  # noqa: PTH111 (Path's raises)
+
+
 @dataclass(frozen=True)
 class StateDir:
     path: Path
@@ -23,7 +28,7 @@ class StateDir:
     def locate(cls, given: Path | str | None = None) -> "StateDir":
         """The default is outside the working directory, where an agent would find the keys in its own project."""
         chosen = given or os.environ.get("EXEAT_STATE")
-        path = Path(chosen) if chosen else Path(os.environ.get("XDG_STATE_HOME") or "~/.local/state") / "exeat"
+        path = Path(chosen) if chosen else user_state() / "exeat"
         try:
             return cls(path.expanduser().absolute())
         except RuntimeError:

@@ -19,7 +19,7 @@ from exeat.addons.settings import Settings
 from exeat.audit.record import Record
 from exeat.engine.roster import OneAgent
 from exeat.errors import ExeatError
-from exeat.policy import find_policy
+from exeat.policy import find_policy, trust
 from exeat.state import StateDir
 from exeat.telemetry import logs
 
@@ -95,6 +95,8 @@ class _Enforcer:
         logging.getLogger().handlers = handlers
         try:
             policy, which = find_policy(Path(options.exeat_policy) if options.exeat_policy else None)
+            if policy.files and not options.exeat_policy:
+                trust.require(policy)
             trusted = options.ssl_verify_upstream_trusted_ca
             settings = Settings(
                 state=StateDir.locate(options.exeat_state),

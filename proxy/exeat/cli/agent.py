@@ -3,6 +3,7 @@
 import json
 import os
 import secrets
+import shlex
 import sys
 from pathlib import Path
 from typing import Annotated
@@ -10,11 +11,10 @@ from typing import Annotated
 import typer
 
 from exeat.cli.audit_options import emit
-from exeat.cli.options import JsonOption
+from exeat.cli.options import AGENTS_FILE, JsonOption
+from exeat.cli.output import warn
 from exeat.errors import SetupError
 from exeat.wording import printable
-
-_DEFAULT_FILE = Path("agents.yaml")
 
 AgentsOption = Annotated[Path, typer.Option("--agents", metavar="FILE", help="The agents file.")]
 NameArgument = Annotated[str, typer.Argument(metavar="NAME", help="The agent's name.")]
@@ -31,7 +31,7 @@ def register(app: typer.Typer) -> None:
 def add(
     name: NameArgument,
     policy: Annotated[str, typer.Option("--policy", metavar="FILE|URL", help="Its policy.")],
-    agents: AgentsOption = _DEFAULT_FILE,
+    agents: AgentsOption = AGENTS_FILE,
     source: Annotated[
         list[str] | None, typer.Option("--source", metavar="CIDR", help="Also know it by this address. Repeatable.")
     ] = None,
@@ -51,6 +51,7 @@ def add(
     except ValidationError as error:
         raise SetupError(f"cannot add the agent: {error.errors()[0]['msg'].removeprefix('Value error, ')}") from None
     _report(add_agent(agents, name, spec), f"added {name} to {agents}")
+    warn(f"serve these agents with: exeat serve --agents {shlex.quote(str(agents))}")
     if secret:
         print(
             f"exeat: its token is shown only once; use it as HTTPS_PROXY=http://{name}:TOKEN@HOST:PORT", file=sys.stderr
@@ -58,7 +59,7 @@ def add(
         print(secret)
 
 
-def list_agents(agents: AgentsOption = _DEFAULT_FILE, as_json: JsonOption = False) -> None:
+def list_agents(agents: AgentsOption = AGENTS_FILE, as_json: JsonOption = False) -> None:
     """List the agents, how each is recognised, and its policy."""
     from exeat.policy.agents import read_agents
     from exeat.policy.yaml_reader import read_yaml
@@ -79,7 +80,7 @@ def list_agents(agents: AgentsOption = _DEFAULT_FILE, as_json: JsonOption = Fals
     emit(f"{name:{names}}  {way:{known}}  {policy}\n" for name, way, policy in table)
 
 
-def revoke(name: NameArgument, agents: AgentsOption = _DEFAULT_FILE) -> None:
+def revoke(name: NameArgument, agents: AgentsOption = AGENTS_FILE) -> None:
     """Remove an agent. A proxy that follows the file ends its connections; its records stay."""
     from exeat.policy.agents_edit import remove_agent
 

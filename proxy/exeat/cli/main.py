@@ -25,6 +25,7 @@ _PANELS = {
     ),
     "Policy": (
         ("check", "policy", "Validate a policy, and say what it does."),
+        ("trust", "trust", "Let ./exeat.yaml run commands and open ports and files."),
         ("explain", "explain", "Show what would happen to one call, and why."),
         ("scan", "scan", "Redact a file's personal data and secrets."),
         ("replay", "replay", "Show what a policy would change in recorded traffic."),

@@ -7,6 +7,8 @@ import typer
 
 from exeat.errors import SetupError
 
+AGENTS_FILE = Path("agents.yaml")
+
 StateOption = Annotated[
     Path | None,
     typer.Option(

@@ -70,3 +70,14 @@ def save(path: Path, chunks: Iterable[str]) -> None:
 
 def warn(message: str) -> None:
     print(f"exeat: {message}", file=sys.stderr)
+
+
+def has_terminal() -> bool:
+    """Whether a person can be asked. An answer from a pipe is not a person's."""
+    return os.isatty(0) and os.isatty(2)
+
+
+def confirm(question: str) -> bool:
+    """Reads one line and no more, since what follows it belongs to the program."""
+    print(f"exeat: {question} [y/N] ", end="", file=sys.stderr, flush=True)
+    return os.read(0, 1024).strip().lower() in (b"y", b"yes")

@@ -8,6 +8,7 @@ from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING
 
+from exeat.cli.options import AGENTS_FILE
 from exeat.cli.proxy_options import Durability, ProxyOptions
 from exeat.errors import SetupError
 from exeat.state import StateDir
@@ -69,17 +70,29 @@ def roster_of(options: ProxyOptions, *, follow: bool, only: str | None = None) -
     """The agents, and a sentence that says where their policy came from."""
     from exeat.engine.roster import OneAgent
     from exeat.fleet.roster import LiveRoster
+    from exeat.policy import trust
     from exeat.policy.loader import DEFAULT_FILE, find_policy
 
     if options.agents:
         roster = LiveRoster.of_agents(options.agents, only=only, remote=_remote(options), follow=follow)
         return roster, f"Using the agents in {options.agents}."
-    if options.policy is None and not os.path.lexists(DEFAULT_FILE):
+    if options.policy is not None:
+        roster = LiveRoster.of_policy(options.policy, remote=_remote(options), follow=follow)
+        return roster, f"Using the policy in {roster.source(options.policy).name}."
+    # An agents file is never picked up by itself: it would turn away every client that has no token.
+    hint = f" ./{AGENTS_FILE} is used only with --agents {AGENTS_FILE}." if AGENTS_FILE.is_file() else ""
+    if not finds_policy(options):
         policy, which = find_policy(None)
-        return OneAgent(policy), which
-    location = f"./{DEFAULT_FILE}" if options.policy is None else options.policy
-    roster = LiveRoster.of_policy(location, remote=_remote(options), follow=follow)
-    return roster, f"Using the policy in {location if options.policy is None else roster.source(location).name}."
+        return OneAgent(policy), which + hint
+    roster = LiveRoster.of_policy(f"./{DEFAULT_FILE}", remote=_remote(options), follow=follow, vet=trust.require)
+    return roster, f"Using the policy in ./{DEFAULT_FILE}.{hint}"
+
+
+def finds_policy(options: ProxyOptions) -> bool:
+    """Whether the policy is a ./exeat.yaml that nobody named."""
+    from exeat.policy.loader import DEFAULT_FILE
+
+    return options.policy is None and not options.agents and os.path.lexists(DEFAULT_FILE)
 
 
 def fetch_policy(url: str, options: ProxyOptions) -> tuple["Policy", str]:

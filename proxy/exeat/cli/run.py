@@ -12,6 +12,7 @@ import typer
 
 from exeat.cli.proxy_options import ProxyOptions, with_proxy_options
 from exeat.cli.proxy_setup import bind_proxy, roster_of, settings_of
+from exeat.cli.trust import ask_to_trust
 from exeat.errors import SetupError
 
 if TYPE_CHECKING:
@@ -52,6 +53,7 @@ def run(
 
         check_available()
     settings = settings_of(options)
+    ask_to_trust(options)
     # The program can usually write the policy's file, so following it has to be asked for.
     roster, which = roster_of(options, follow=bool(options.reload), only=agent)
     local = {port: str(at) for each in roster.policies.values() for port, at in each.network.local_servers.items()}
@@ -147,7 +149,7 @@ async def _run(
         from exeat.launch.isolate import installation, run_isolated
 
         listener.close()
-        secrets.create_witnesses()
+        secrets.create_hidden()
         isolated = run_isolated(
             command,
             environment=environment,

@@ -1,5 +1,6 @@
 """What `exeat run` keeps from its program: variables, files to hide, and files that it must not change."""
 
+import contextlib
 import os
 from dataclasses import dataclass
 from pathlib import Path
@@ -29,10 +30,11 @@ class Secrets:
 
     @classmethod
     def of(cls, options: ProxyOptions, roster: "Roster") -> Self:
-        from exeat.engine.keyring import key_files, sources_of
+        from exeat.engine.keyring import command_files, key_files
+        from exeat.policy import trust
 
         policies = [*roster.policies.values(), *_other_agents_policies(options, roster)]
-        sources = [source for policy in policies for key in policy.credentials.values() for source in sources_of(key)]
+        sources = [source for policy in policies for key in policy.credentials.values() for source in key.sources]
         variables = [
             *_OWN_VARIABLES,
             *(name for name in os.environ if name.startswith("EXEAT_") and name.endswith(_SECRET_ENDINGS)),
@@ -46,15 +48,21 @@ class Secrets:
             *(options.ca_key or options.ca_cert, options.signing_key, options.checkpoints, options.mirror),
             *(options.policy_token_file, options.webhook_secret_file, *witnesses, *key_files(policies)),
             options.playback and StateDir.locate(options.playback).path,
+            trust.folder(),
         )
         read_only = (
             *(options.agents, options.hosts_file, *(options.upstream_ca or ()), *(options.policy_key or ())),
             *(path for policy in policies for path in policy.files),
+            *command_files(policies),
         )
         return cls(frozenset(variables), tuple(filter(None, hidden)), tuple(filter(None, read_only)), witnesses)
 
-    def create_witnesses(self) -> None:
-        """Only a file that exists can be hidden."""
+    def create_hidden(self) -> None:
+        """Only what exists can be hidden."""
+        from exeat.policy import trust
+
+        with contextlib.suppress(OSError):  # Where we cannot make it, neither can the program.
+            trust.folder().mkdir(mode=0o700, parents=True, exist_ok=True)
         for path in self.witnesses:
             if not path.exists():
                 path.parent.mkdir(parents=True, exist_ok=True)

@@ -8,6 +8,7 @@ import typer
 
 from exeat.cli.proxy_options import ProxyOptions, with_proxy_options
 from exeat.cli.proxy_setup import bind_or_any, bind_proxy, roster_of, settings_of
+from exeat.cli.trust import ask_to_trust
 from exeat.telemetry.options import WorkerMetrics
 
 if TYPE_CHECKING:
@@ -34,6 +35,7 @@ def serve(options: ProxyOptions) -> None:
     signal.signal(signal.SIGHUP, signal.SIG_IGN)  # One that comes during start-up must not end the process.
     logs.configure(sys.stderr)
     settings = settings_of(options)
+    ask_to_trust(options)
     allow_many_sockets()
 
     def make_proxy(tally: WorkerMetrics | None = None) -> "Proxy":

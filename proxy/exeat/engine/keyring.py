@@ -1,50 +1,53 @@
 """The real keys that the proxy adds to requests. No message here ever quotes one."""
 
+import contextlib
 import os
 from collections.abc import Iterable, Iterator, Mapping
 from functools import lru_cache
 from pathlib import Path
 from urllib.parse import quote
 
+from exeat.engine.key_command import MAX_KEY_BYTES, KeyCommand
 from exeat.errors import SetupError
 from exeat.formats.charsets import marked_encoding
 from exeat.policy import Credential, Destination, HostSet, Policy
+from exeat.policy.schema.credentials import COMMAND
 
-_MAX_BYTES = 64 * 1024
 _MIN_RECOGNISED = 6
 """A shorter value would be found in honest text by chance."""
 
 
-def sources_of(credential: Credential) -> list[str]:
-    aws = credential.aws_sigv4
-    named = (aws.access_key_id, aws.secret_access_key, aws.session_token) if aws else (credential.source,)
-    return [source for source in named if source]
-
-
 @lru_cache(256)
-def _hosts(policy: Policy) -> list[tuple[HostSet, Credential]]:
-    return [(HostSet(credential.hosts), credential) for credential in policy.credentials.values()]
+def _hosts(policy: Policy) -> list[tuple[HostSet, str, Credential]]:
+    return [(HostSet(credential.hosts), name, credential) for name, credential in policy.credentials.items()]
 
 
-def credentials_for(policy: Policy, destination: Destination) -> list[Credential]:
-    return [credential for hosts, credential in _hosts(policy) if hosts.match(destination)]
+def credentials_for(policy: Policy, destination: Destination) -> dict[str, Credential]:
+    return {name: credential for hosts, name, credential in _hosts(policy) if hosts.match(destination)}
 
 
 class Keyring:
     def __init__(self) -> None:
         self._files: dict[str, tuple[tuple[int, ...], str]] = {}
         self._previous: dict[str, str] = {}
+        self._commands: dict[str, KeyCommand] = {}
 
     def check(self, policy: Policy) -> None:
+        """No command runs before a call needs its key, since it may ask a person to unlock a vault."""
         for name, credential in policy.credentials.items():
-            for source in sources_of(credential):
+            for source in credential.sources:
                 try:
-                    self.read(source)
+                    (self.command if source.startswith(COMMAND) else self.read)(source)
                 except SetupError as error:
                     raise SetupError(f"{policy.source(f'credentials.{name}')}: credential {name}: {error}") from None
 
+    def command(self, source: str) -> KeyCommand:
+        return self._commands.get(source) or self._commands.setdefault(source, KeyCommand(source))
+
     def read(self, source: str) -> str:
-        """A file is looked at for every call, so that a rotated key is used at once."""
+        """A file is looked at for every call, so that a rotated key is used at once. A command's key is its latest."""
+        if source.startswith(COMMAND):
+            return self.command(source).key
         kind, _, name = source.partition(":")
         value = os.environ.get(name, "").strip() if kind == "env" else self._read_file(name)
         if not value:
@@ -61,7 +64,7 @@ class Keyring:
             if known and known[0] == stamp:
                 return known[1]
             with Path(name).open("rb") as file:
-                data = file.read(_MAX_BYTES)
+                data = file.read(MAX_KEY_BYTES)
         except OSError as error:
             raise SetupError(f"cannot read {name}: {error.strerror}") from None
         value = data.decode(marked_encoding(data) or "utf-8-sig", "replace").strip()
@@ -72,8 +75,9 @@ class Keyring:
 
     def recognised(self, source: str) -> list[str]:
         """The values to scrub. The key before a rotation may still be valid, and a server may still show it."""
-        values = (self.read(source), self._previous.get(source, ""))
-        return [value for value in values if len(value) >= _MIN_RECOGNISED]
+        key = self.read(source)
+        previous = self.command(source).previous if source.startswith(COMMAND) else self._previous.get(source, "")
+        return [value for value in (key, previous) if len(value) >= _MIN_RECOGNISED]
 
 
 def _all(policies: Iterable[Policy]) -> Iterator[tuple[str, Credential]]:
@@ -81,8 +85,18 @@ def _all(policies: Iterable[Policy]) -> Iterator[tuple[str, Credential]]:
 
 
 def key_files(policies: Iterable[Policy]) -> list[Path]:
-    sources = (source for _, credential in _all(policies) for source in sources_of(credential))
+    sources = (source for _, credential in _all(policies) for source in credential.sources)
     return [Path(source.removeprefix("file:")) for source in sources if source.startswith("file:")]
+
+
+def command_files(policies: Iterable[Policy]) -> list[Path]:
+    """The programs that print keys, and the files that they are given. To change one is to get the proxy's rights."""
+    files = []
+    for source in (source for _, credential in _all(policies) for source in credential.commands):
+        with contextlib.suppress(SetupError):  # Another agent's program may be missing here.
+            command = KeyCommand(source)
+            files += [word for word in (command.program, *command.arguments) if word.startswith("/")]
+    return [Path(name) for name in filter(os.path.isfile, files)]
 
 
 def with_stand_ins(
@@ -92,7 +106,7 @@ def with_stand_ins(
     result = dict(environment)
     for name, credential in _all(policies):
         stand_in = "exeat-stand-in-" + "".join(character if character.isalnum() else "-" for character in name)
-        sources = sources_of(credential)
+        sources = credential.sources
         for value in (value for source in sources for value in (keyring.recognised(source) if keyring else ())):
             for spelling in (value, quote(value, safe="")):
                 result = {variable: text.replace(spelling, stand_in) for variable, text in result.items()}

@@ -30,13 +30,22 @@ class LiveRoster:
         self.directory = Directory({})
         self.on_stranger: Callable[[Login | None], None] = lambda _: None
         self._only: str | None = None
+        self._vet: Callable[[Policy], None] | None = None
         self._remote = remote
         self._sources: dict[str, PolicySource] = {}
 
     @classmethod
-    def of_policy(cls, location: str, *, remote: RemoteOptions | None = None, follow: bool = True) -> "LiveRoster":
-        """Whoever connects is the agent that the policy names."""
+    def of_policy(
+        cls,
+        location: str,
+        *,
+        remote: RemoteOptions | None = None,
+        follow: bool = True,
+        vet: Callable[[Policy], None] | None = None,
+    ) -> "LiveRoster":
+        """Whoever connects is the agent that the policy names. `vet` may refuse the policy, also on a reload."""
         roster = cls(remote, follow)
+        roster._vet = vet
         loaded = roster.load(location)
         agent = loaded.policy.agent
         roster._only, roster.locations = agent, {agent: location}
@@ -87,6 +96,8 @@ class LiveRoster:
         loaded = source.load()
         if not self.agents_file and self._only not in (None, agent := loaded.policy.agent):
             raise SetupError(f"{source.name}: `agent` has changed from {self._only} to {agent}, which needs a restart")
+        if self._vet:
+            self._vet(loaded.policy)
         return loaded
 
     def read_agents(self) -> dict[str, AgentSpec]:

@@ -133,7 +133,8 @@ class _Loader:
         elif folder is None:
             cause = "only a local policy file may extend local files; presets are allowed"
         elif os.path.isfile(path := beside(folder, name)):  # noqa: PTH113 (Path's raises for a name that is too long)
-            return path
+            # A file must not pass for a preset, whose folders need no trust.
+            return path.absolute() if str(path).startswith("preset:") else path
         else:
             cause = f"there is no file {path}" + (f"; did you mean preset:{name}?" if name in preset_names() else "")
         self._faults.add(parent, f"extends: {cause}")

@@ -1,10 +1,12 @@
 """Keys that name things on this machine. They are relative to the file that holds them, and refused in remote text."""
 
 import os
+import shlex
 from pathlib import Path
 
 from exeat.errors import PolicyLoadError
 from exeat.policy.compat import edit
+from exeat.policy.schema.credentials import COMMAND, command_of
 from exeat.policy.validation import Faults
 from exeat.policy.yaml_reader import Node, read_yaml
 
@@ -14,6 +16,13 @@ _SIGV4_SOURCES = ("access_key_id", "secret_access_key", "session_token")
 def beside(folder: Path, name: str) -> Path:
     """Backslashes count as separators, so that a policy written on Windows loads anywhere."""
     return folder / os.path.expanduser(name.replace("\\", "/").replace("\0", ""))  # noqa: PTH111 (Path's raises)
+
+
+def _placed(folder: Path, word: str, *, is_program: bool) -> str:
+    """A command does not run in the policy's folder, so the words that name files there are written in full."""
+    path = beside(folder, word)
+    is_file = "/" in word if is_program else bool(path.suffix) and os.path.isfile(path)  # noqa: PTH113 (Path's raises)
+    return str(path.absolute()) if is_file or word.startswith(("./", "../", "~/")) else word
 
 
 class LocalFiles:
@@ -47,9 +56,16 @@ class LocalFiles:
         return node
 
     def _source(self, node: Node) -> Node:
-        if self._folder and isinstance(node.value, str) and node.value.startswith("file:") and node.value != "file:":
+        if not (self._folder and isinstance(node.value, str)):
+            return node
+        if node.value.startswith("file:") and node.value != "file:":
             return node.holding(f"file:{beside(self._folder, node.value.removeprefix('file:')).absolute()}")
-        return node
+        try:
+            words = command_of(node.value)
+        except ValueError:
+            return node  # Validation says what is wrong with it.
+        placed = [_placed(self._folder, word, is_program=not position) for position, word in enumerate(words)]
+        return node if placed == words else node.holding(COMMAND + shlex.join(placed))
 
     def _model(self, node: Node) -> Node:
         return node if str(node.value).isidentifier() else self._path(node, "ner_model")

@@ -8,6 +8,7 @@ from exeat.policy.globs import NameSet
 from exeat.policy.hosts import REGION, parse_host_pattern
 from exeat.policy.ltl import BinaryFormula, Formula, Proposition, UnaryFormula
 from exeat.policy.schema.behavior import BehaviorRule, FollowupParams, FormulaParams, MustCall, OrderParams, ToolParams
+from exeat.policy.schema.credentials import command_of
 from exeat.policy.schema.rules import Rules
 from exeat.policy.summary import some
 from exeat.scan.categories import NER, expand
@@ -108,6 +109,8 @@ def _tools(policy: Policy) -> _Notes:
     if unlisted:
         yield "rules.allowed_tools", f"declared, but refused because allowed_tools does not list them: {some(unlisted)}"
     for name, credential in policy.credentials.items():
+        if any(word in ("|", "||", "&&", ";", ">", "<") for each in credential.commands for word in command_of(each)):
+            yield f"credentials.{name}", f"no shell runs the command of {name}; for a pipe or the like, use sh -c '...'"
         for host in credential.hosts:
             if is_unreachable(policy, host):
                 yield (

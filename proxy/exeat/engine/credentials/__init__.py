@@ -15,4 +15,4 @@ def with_credentials(call: Call, head: HttpRequest, upstream: Upstream) -> tuple
     if not call.policy.credentials or not (credentials := credentials_for(call.policy, head.destination)):
         return upstream, False
     keyring = call.engine.keyring
-    return Credentialed(upstream, credentials, keyring, call.engine.now) if keyring else upstream, True
+    return Credentialed(upstream, credentials, keyring, call) if keyring else upstream, True

@@ -1,24 +1,37 @@
 """The server's side of a call to a host that gets one of the operator's keys."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Iterator, Mapping
 from dataclasses import replace
 
+import structlog
+
+from exeat.engine.call import Call
 from exeat.engine.credentials import forms, sigv4
 from exeat.engine.credentials.grpc_frames import GrpcFrames
 from exeat.engine.credentials.scrubbing import Scrubber, spellings
-from exeat.engine.keyring import Keyring, sources_of
+from exeat.engine.keyring import Keyring
 from exeat.engine.ports import AddressCheck, Socket, SocketClose, SocketMessage, Upstream
+from exeat.errors import SetupError
 from exeat.faults import upstream_error
 from exeat.formats import codings, media_type
 from exeat.http_messages import Headers, HttpRequest, HttpResponse, header, with_header, without
 from exeat.policy import Credential
 from exeat.redact.body_headers import BODY_HEADERS
-from exeat.violation import Refused
+from exeat.violation import Reason, Refused, Violation
+
+log = structlog.get_logger()
+
+_GRPC_UNAUTHENTICATED = "16"
 
 
 class Credentialed:
-    def __init__(self, inner: Upstream, credentials: Sequence[Credential], keyring: Keyring, now: Callable[[], int]):
-        self._inner, self._credentials, self._keyring, self._now = inner, credentials, keyring, now
+    def __init__(self, inner: Upstream, credentials: Mapping[str, Credential], keyring: Keyring, call: Call):
+        self._inner, self._named, self._keyring, self._call = inner, credentials, keyring, call
+        self._credentials = list(credentials.values())
+        self._check: AddressCheck
+        self._whole_request: HttpRequest | None = None
+        self._sent: dict[str, str] = {}
+        """The key that each command gave this request."""
         self._scrubber = Scrubber(())
         self._decoder: codings.Decoder | GrpcFrames | None = None
         self._has_body = True
@@ -27,7 +40,26 @@ class Credentialed:
 
     async def connect(self, request: HttpRequest, check: AddressCheck) -> None:
         self._decoder, self._exhausted = None, False  # A call may be sent a second time.
+        self._check = check
+        if request.scheme == "https":
+            await self._run_commands()
         await self._inner.connect(request, check)
+
+    def _commands(self) -> Iterator[tuple[str, Credential, str]]:
+        return ((name, each, source) for name, each in self._named.items() for source in each.commands)
+
+    def _seconds(self) -> float:
+        return self._call.engine.now() / 1e6
+
+    async def _run_commands(self) -> None:
+        for name, credential, source in self._commands():
+            try:
+                command = self._keyring.command(source)
+                await command.refresh(self._seconds(), credential.ttl_seconds, credential.timeout_seconds)
+            except SetupError as error:
+                log.error("a credential's command gave no key", credential=name, error=str(error))
+                message = f"the credential {name} has no key: {error}"
+                raise Refused(Violation(Reason.INTERNAL_ERROR, f"credentials.{name}", message)) from None
 
     def send(self, request: HttpRequest, *, more: bool = False) -> None:
         """`connect` has verified the server's certificate. In the clear, the request goes with no key at all."""
@@ -43,24 +75,54 @@ class Credentialed:
             if aws := credential.aws_sigv4:
                 token = read(aws.session_token) if aws.session_token else None
                 aws_key = sigv4.AwsKey(read(aws.access_key_id), read(aws.secret_access_key), token)
-                keyed = sigv4.sign(keyed, aws_key, *sigv4.scope_of(request), self._now())
+                keyed = sigv4.sign(keyed, aws_key, *sigv4.scope_of(request), self._call.engine.now())
             else:
                 keyed = forms.with_key(keyed, credential, read)
         # Only now, so that it knows the key that was sent even if its file has just changed.
         self._scrubber = Scrubber(self._secrets())
+        self._sent = {source: read(source) for _, _, source in self._commands() if request.scheme == "https"}
+        self._whole_request = request if self._sent and not more else None
         self._inner.send(keyed, more=more)
 
     def _secrets(self) -> set[bytes]:
         secrets = set[bytes]()
         for credential in self._credentials:
-            for key in (key for source in sources_of(credential) for key in self._keyring.recognised(source)):
+            for key in (key for source in credential.sources for key in self._keyring.recognised(source)):
                 secrets |= spellings(key)
                 if credential.basic:
                     secrets.add(forms.basic_login(credential.basic.username, key).encode())
         return secrets
 
+    def _is_rejection(self, head: HttpResponse) -> bool:
+        """Also tells the commands, so that a key that was rejected is not used for the rest of its time."""
+        rejected = head.status == 401 or header(head.headers, "grpc-status") == _GRPC_UNAUTHENTICATED
+        for source, key in self._sent.items():
+            if rejected:
+                self._keyring.command(source).rejected(key, self._seconds())
+            else:
+                self._keyring.command(source).accepted()
+        return rejected
+
+    async def _renewed(self) -> bool:
+        try:
+            await self._run_commands()
+        except Refused:
+            return False  # This call has the server's answer. The next is refused with the cause.
+        return any(self._keyring.read(source) != key for source, key in self._sent.items())
+
+    async def _head(self) -> HttpResponse:
+        """A server that rejects the key has not acted on the request, so it is sent once more with a new one."""
+        head, request = await self._inner.head(), self._whole_request
+        if self._sent and self._is_rejection(head) and request and await self._renewed():
+            self._call.trace.passed("upstream", "sent again with a new key, as the server rejected the last one")
+            self._inner.close()
+            await self._inner.connect(request, self._check)
+            self.send(request)
+            self._is_rejection(head := await self._inner.head())
+        return head
+
     async def head(self) -> HttpResponse:
-        head = await self._inner.head()
+        head = await self._head()
         headers, coding = self._scrubber.headers(head.headers), header(head.headers, "content-encoding")
         if coding and coding.lower() != "identity" and self._has_body and head.status not in (204, 304):
             try:

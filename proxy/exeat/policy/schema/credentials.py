@@ -1,12 +1,15 @@
 """Real keys that the proxy adds, so that the agent never holds them. No message here quotes a value."""
 
 import re
+import shlex
 from typing import Annotated, Self
 
 from pydantic import AfterValidator, Field, model_validator
 
 from exeat.policy.hosts import parse_host_pattern
-from exeat.policy.schema.base import LIST, Host, Model, Name, Text
+from exeat.policy.schema.base import LIST, Host, Model, Name, Seconds, Text, checked_by
+
+COMMAND = "command:"
 
 _VARIABLE = r"[A-Za-z_][A-Za-z0-9_]*"
 
@@ -27,7 +30,26 @@ def _named_host(text: str) -> str:
     return text
 
 
-Source = Annotated[Text, _matching(rf"env:{_VARIABLE}|file:.+", "write env:NAME or file:PATH, never the key itself")]
+def command_of(source: str) -> list[str]:
+    """The program and its arguments, or nothing for another kind of source. Quotes group words, as in a shell."""
+    if not source.startswith(COMMAND):
+        return []
+    try:
+        words = shlex.split(source.removeprefix(COMMAND))
+    except ValueError:
+        raise ValueError("the command has a quote that is not closed, or ends with a backslash") from None
+    if not (words and words[0]) or "\0" in source:
+        raise ValueError("write command:PROGRAM ARGUMENTS")
+    return words
+
+
+Source = Annotated[
+    Text,
+    _matching(
+        rf"env:{_VARIABLE}|file:.+|{COMMAND}.+\s*", "write env:NAME, file:PATH or command:PROGRAM, never the key itself"
+    ),
+    checked_by(command_of),
+]
 
 
 class Basic(Model):
@@ -52,7 +74,7 @@ class Credential(Model):
     """A key, the hosts that get it, and one form: `header`, `basic`, `query` or `aws_sigv4`."""
 
     source: Source | None = None
-    """env:NAME or file:PATH. `aws_sigv4` names its own sources instead."""
+    """env:NAME, file:PATH or command:PROGRAM ARGUMENTS. `aws_sigv4` names its own sources instead."""
     hosts: Annotated[tuple[Annotated[Host, AfterValidator(_named_host)], ...], Field(min_length=1), LIST]
     """The only hosts that get the key."""
     header: Annotated[Text, _matching(r"[A-Za-z0-9!#$%&'*+.^_`|~-]+", "not a valid header name")] | None = None
@@ -67,6 +89,20 @@ class Credential(Model):
     """Sign requests with AWS Signature Version 4."""
     env: Annotated[Text, _matching(_VARIABLE, "not a valid variable name")] | None = None
     """The variable that `exeat run` fills with a stand-in. The default is the source's own."""
+    ttl_seconds: Seconds = 300
+    """How long a command's output serves before the command is run again."""
+    timeout_seconds: Seconds = 20
+    """How long a command may take."""
+
+    @property
+    def sources(self) -> list[str]:
+        aws = self.aws_sigv4
+        named = (aws.access_key_id, aws.secret_access_key, aws.session_token) if aws else (self.source,)
+        return [source for source in named if source]
+
+    @property
+    def commands(self) -> list[str]:
+        return [source for source in self.sources if source.startswith(COMMAND)]
 
     @model_validator(mode="after")
     def _one_form(self) -> Self:
@@ -78,6 +114,8 @@ class Credential(Model):
             raise ValueError("aws_sigv4 names its own sources; remove source and env")
         if not self.aws_sigv4 and not self.source:
             raise ValueError("the key 'source' is required")
+        if not self.commands and (timed := sorted({"ttl_seconds", "timeout_seconds"} & self.model_fields_set)):
+            raise ValueError(f"{timed[0]} goes with a command: source")
         if self.env is None and self.source and self.source.startswith("env:"):
             self.__dict__["env"] = self.source.removeprefix("env:")
         return self
