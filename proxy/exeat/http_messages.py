@@ -1,9 +1,9 @@
 """HTTP messages as plain values, free of any proxy library."""
 
 from collections.abc import Container
-from dataclasses import dataclass
 
 from exeat.policy import Destination
+from exeat.values import frozen
 
 type Headers = tuple[tuple[str, str], ...]
 """In wire order and wire case. Latin-1 maps each byte to one character, so values keep their bytes."""
@@ -11,7 +11,7 @@ type Headers = tuple[tuple[str, str], ...]
 _DEFAULT_PORTS = {"http": 80, "https": 443}
 
 
-@dataclass(frozen=True, slots=True)
+@frozen
 class HttpRequest:
     method: str
     scheme: str
@@ -34,7 +34,7 @@ class HttpRequest:
         return self.origin + self.target
 
 
-@dataclass(frozen=True, slots=True)
+@frozen
 class HttpResponse:
     status: int
     headers: Headers = ()
@@ -45,9 +45,9 @@ class HttpResponse:
 
 def header(headers: Headers, name: str) -> str | None:
     """The value of a header, given its lower-case name. Repeats are joined, as in RFC 9110 section 5.3."""
-    found = None
+    found, length = None, len(name)
     for key, value in headers:
-        if key.lower() == name:
+        if len(key) == length and key.lower() == name:
             found = value if found is None else f"{found}, {value}"
     return found
 

@@ -6,13 +6,15 @@ from dataclasses import dataclass, field
 from decimal import Decimal
 from typing import Any, Literal
 
+from exeat.values import frozen
+
 type StopReason = Literal["end_turn", "tool_use", "max_tokens", "stop_sequence", "content_filter", "error"]
 
 STAND_IN = "exeat_refused"
 """Starts the name of the call that an agent gets in place of a refused one."""
 
 
-@dataclass(frozen=True, slots=True)
+@frozen
 class Usage:
     input_tokens: int = 0
     """Includes the cached tokens below."""
@@ -66,7 +68,7 @@ class WrittenCall:
     """The whole of it, in a format that has several kinds of call."""
 
 
-@dataclass(frozen=True, slots=True)
+@frozen
 class Message:
     role: str
     """`system`, `user`, `assistant` or `tool`. A message that only carries tool results is `tool`."""
@@ -80,7 +82,7 @@ class LazyHistory(Sequence[Message]):
         """What its first items and its last hold, without reading the middle. The same object twice if that is all."""
 
 
-@dataclass(frozen=True, slots=True)
+@frozen
 class ModelRequest:
     model: str | None
     stream: bool = False
@@ -94,7 +96,7 @@ class ModelRequest:
     """The id of an earlier reply or conversation whose history the provider holds."""
 
 
-@dataclass(frozen=True, slots=True)
+@frozen
 class ModelReply:
     model: str | None = None
     content: str = ""

@@ -7,6 +7,7 @@ from functools import cache
 from typing import Any
 
 import h11
+from h11._readers import ChunkedReader, ContentLengthReader
 from mitmproxy import connection
 from mitmproxy.net.http import http1
 from mitmproxy.options import Options
@@ -92,8 +93,9 @@ class Http(Layer):
     def _send(self, protocol: HttpConnection, batch: Batch) -> CommandGenerator[None]:
         output: list[bytes] = []
         later: list[commands.Command] = []
+        send = protocol.send if isinstance(protocol, _Http1) else protocol._handle_event
         for item in batch.items:
-            for command in protocol._handle_event(item):
+            for command in send(item):
                 if isinstance(command, commands.SendData):
                     output.append(command.data)
                 else:
@@ -121,9 +123,27 @@ def _without_trailers(read: Any) -> Any:
 
 class _Http1(_http1.Http1Connection):
     def read_body(self, event: events.Event) -> CommandGenerator[None]:
-        if isinstance(self.body_reader, _http1.ChunkedReader):  # type: ignore[attr-defined]
-            self.body_reader = _without_trailers(self.body_reader)
+        reader = self.body_reader
+        if type(reader) is ContentLengthReader and type(event) is events.DataReceived:
+            return self._read_stated_length(reader)
+        if isinstance(reader, ChunkedReader):
+            self.body_reader = _without_trailers(reader)
         return super().read_body(event)
+
+    def _read_stated_length(self, reader: ContentLengthReader) -> CommandGenerator[None]:
+        """As mitmproxy does, less h11's events and two copies of the bytes."""
+        assert self.request and self.stream_id is not None
+        waiting = self.buf._data
+        if size := min(reader._remaining, len(waiting)):
+            data = bytes(waiting) if size == len(waiting) else bytes(waiting[:size])
+            del waiting[:size]
+            reader._remaining -= size
+            yield ReceiveHttp(self.ReceiveData(self.stream_id, data))
+        if not reader._remaining:
+            if self.request.data.method.upper() != b"CONNECT":
+                yield ReceiveHttp(self.ReceiveEndOfMessage(self.stream_id))
+            is_request = self.conn is self.context.client
+            yield from self.mark_done(request=is_request, response=not is_request)
 
     def make_pipe(self) -> CommandGenerator[None]:
         """mitmproxy strips leading line ends here, and a WebSocket frame may start with those bytes."""
@@ -163,8 +183,8 @@ class Http1Server(_Http1, _http1.Http1Server):
         # httpx leaves out the brackets around an IPv6 address, which `run` may send here from the agent's loopback.
         lines[0] = lines[0].replace(b" http://::1:", b" http://[::1]:", 1)
         try:
-            self.request = http1.read_request_head([bytes(line) for line in lines])
-            self.request.headers = IndexedHeaders(self.request.headers.fields)
+            self.request = http1.read_request_head(list(map(bytes, lines)))
+            self.request.data.headers = IndexedHeaders(self.request.data.headers.fields)
             size = http1.expected_http_body_size(self.request)
         except (ValueError, IndexError):
             yield from self._give_up("its request line, host name, headers or length are not valid HTTP")
@@ -175,6 +195,10 @@ class Http1Server(_Http1, _http1.Http1Server):
         yield from self.state(event)
 
     def read_body(self, event: events.Event) -> CommandGenerator[None]:
+        is_stated = type(self.body_reader) is ContentLengthReader
+        return super().read_body(event) if is_stated else self._read_chunks(event)
+
+    def _read_chunks(self, event: events.Event) -> CommandGenerator[None]:
         """mitmproxy would close at a bad chunk, with no word of why."""
         closing: commands.Command | None = None
         for command in super().read_body(event):

@@ -6,6 +6,7 @@ Headers that belong to one connection never cross. The engine judges what is rea
 import base64
 import re
 from collections.abc import Sequence
+from functools import lru_cache
 from itertools import chain
 from typing import Any
 
@@ -46,6 +47,11 @@ _METHOD = re.compile(rb"[A-Za-z-]{1,32}")
 _TARGET = re.compile(rb"/[^\x00-\x20\x7f#]*|\*")
 
 
+@lru_cache(256)
+def _folded(name: str | bytes) -> bytes:
+    return (name.encode() if isinstance(name, str) else name).lower()
+
+
 class IndexedHeaders(http.Headers):
     """The HTTP/1 layers look up framing headers some twenty times a call, and mitmproxy searches the list each time.
 
@@ -62,14 +68,17 @@ class IndexedHeaders(http.Headers):
             self._values = {name: b", ".join(values) for name, values in repeats.items()}
 
     def get(self, key: str, default: Any = None) -> Any:
-        value = self._values.get(key.encode().lower())
+        value = self._values.get(_folded(key))
         return default if value is None else value.decode("utf-8", "surrogateescape")
 
     def __getitem__(self, key: str | bytes) -> str:
-        return self._values[(key.encode() if isinstance(key, str) else key).lower()].decode("utf-8", "surrogateescape")
+        return self._values[_folded(key)].decode("utf-8", "surrogateescape")
 
     def __contains__(self, key: object) -> bool:
-        return isinstance(key, str) and key.encode().lower() in self._values
+        return isinstance(key, str) and _folded(key) in self._values
+
+    def __bytes__(self) -> bytes:
+        return b"".join([b"%s: %s\r\n" % field for field in self.fields])
 
 
 def framing_fault(message: http.Message) -> str | None:

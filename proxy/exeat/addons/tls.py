@@ -4,6 +4,7 @@ import contextlib
 import ipaddress
 import os
 import ssl
+import threading
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
@@ -23,12 +24,24 @@ from exeat.certs import Authority
 from exeat.errors import SetupError
 
 MAX_HELLO_BYTES = 64 * 1024
-_RECORD_BYTES = 16 * 1024
-"""The most that one record holds: RFC 8446 section 5.1."""
-_OUTPUT_BYTES = 64 * 1024
+_BUFFER_BYTES = 64 * 1024
 _PROTOCOLS = (b"h2", b"http/1.1")
 # TLS 1.3 has its own list. These are the TLS 1.2 suites with forward secrecy.
 _CIPHERS = b"ECDHE+AESGCM:ECDHE+CHACHA20:DHE+AESGCM:ECDHE+AES:!SHA1:!aNULL"
+
+_lib: Any = SSL._lib  # type: ignore[attr-defined]
+_ffi: Any = SSL._ffi  # type: ignore[attr-defined]
+
+
+class _Scratch(threading.local):
+    """What OpenSSL reads into. Its bytes are copied out at once."""
+
+    def __init__(self) -> None:
+        buffer = _ffi.new("char[]", _BUFFER_BYTES)
+        self.both = buffer, _ffi.buffer(buffer)
+
+
+_scratch = _Scratch()
 
 
 def _context(method: int) -> SSL.Context:
@@ -98,38 +111,47 @@ class _Ready(tls.TLSLayer):
         if data:
             self.tls.bio_write(data)
         records: list[bytes] = []
-        ended = False
-        try:
-            while True:
-                records.append(self.tls.recv(_RECORD_BYTES))
-        except SSL.WantReadError:
-            pass
-        except SSL.ZeroReturnError:
-            ended = True
-        except SSL.Error:
-            yield commands.CloseConnection(self.conn)
-        yield from self.tls_interact()  # Reading may have called for an answer, as a key update does.
+        ended, session, (buffer, view) = False, self.tls._ssl, _scratch.both
+        # pyOpenSSL would allocate for each read, and raise when there is no more.
+        while (size := _lib.SSL_read(session, buffer, _BUFFER_BYTES)) > 0:
+            records.append(view[:size])
+        if _lib.SSL_get_error(session, size) != _lib.SSL_ERROR_WANT_READ:
+            try:
+                self.tls._raise_ssl_error(session, size)
+            except SSL.ZeroReturnError:
+                ended = True
+            except SSL.Error:
+                yield commands.CloseConnection(self.conn)
+        if answer := self._encrypted():  # Reading may have called for one, as a key update does.
+            yield commands.SendData(self.conn, answer)
         if records:
             yield from self.event_to_child(events.DataReceived(self.conn, b"".join(records)))
         if ended:
             self.conn.state &= ~ConnectionState.CAN_READ
             yield from self.event_to_child(events.ConnectionClosed(self.conn))
 
+    def _encrypted(self) -> bytes:
+        """All that waits to be sent. A short read has emptied the buffer."""
+        pieces, size, (buffer, view) = [], _BUFFER_BYTES, _scratch.both
+        while size == _BUFFER_BYTES and (size := _lib.BIO_read(self.tls._from_ssl, buffer, _BUFFER_BYTES)) > 0:
+            pieces.append(view[:size])
+        return b"".join(pieces)
+
     def tls_interact(self) -> CommandGenerator[None]:
-        """A short read has emptied the buffer, which spares asking again for an exception."""
-        try:
-            while len(data := self.tls.bio_read(_OUTPUT_BYTES)) == _OUTPUT_BYTES:
-                yield commands.SendData(self.conn, data)
-        except SSL.WantReadError:
-            return
-        yield commands.SendData(self.conn, data)
+        if data := self._encrypted():
+            yield commands.SendData(self.conn, data)
 
     def send_data(self, data: bytes) -> CommandGenerator[None]:
+        written = _lib.SSL_write(self.tls._ssl, data, len(data)) if len(data) <= _BUFFER_BYTES and data else 0
         try:
-            self.tls.sendall(data)
-            yield from self.tls_interact()
+            if written < len(data):  # A write may stop at the end of a record.
+                if written < 0:
+                    self.tls._raise_ssl_error(self.tls._ssl, written)
+                self.tls.sendall(memoryview(data)[written:])
         except SSL.Error:
-            pass  # The session has ended, and the socket is about to.
+            return  # The session has ended, and the socket is about to.
+        if data := self._encrypted():
+            yield commands.SendData(self.conn, data)
 
     def send_close(self, command: commands.CloseConnection) -> CommandGenerator[None]:
         """Without close_notify, a client takes a body that ends with the connection for a truncated one."""
@@ -188,18 +210,17 @@ class Tls:
 
 def _verify_name(session: SSL.Connection, host: str) -> None:
     """pyOpenSSL has no call for OpenSSL's own name check, so this goes to its bindings, as mitmproxy does."""
-    lib: Any = SSL._lib  # type: ignore[attr-defined]
-    parameters = lib.SSL_get0_param(session._ssl)
-    lib.X509_VERIFY_PARAM_set_hostflags(
-        parameters, lib.X509_CHECK_FLAG_NO_PARTIAL_WILDCARDS | lib.X509_CHECK_FLAG_NEVER_CHECK_SUBJECT
+    parameters = _lib.SSL_get0_param(session._ssl)
+    _lib.X509_VERIFY_PARAM_set_hostflags(
+        parameters, _lib.X509_CHECK_FLAG_NO_PARTIAL_WILDCARDS | _lib.X509_CHECK_FLAG_NEVER_CHECK_SUBJECT
     )
     try:
         packed = ipaddress.ip_address(host).packed
     except ValueError:
         name = host.encode("ascii")
         session.set_tlsext_host_name(name)
-        done = lib.X509_VERIFY_PARAM_set1_host(parameters, name, len(name))
+        done = _lib.X509_VERIFY_PARAM_set1_host(parameters, name, len(name))
     else:
-        done = lib.X509_VERIFY_PARAM_set1_ip(parameters, packed, len(packed))
+        done = _lib.X509_VERIFY_PARAM_set1_ip(parameters, packed, len(packed))
     if done != 1:
         raise SSL.Error("OpenSSL did not take the name to verify")

@@ -3,7 +3,7 @@
 import re
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from decimal import Decimal
 from enum import Enum
 from functools import cached_property
@@ -14,6 +14,7 @@ from exeat.formats import JsonPath
 from exeat.formats.json_edit import dump, set_value
 from exeat.formats.json_load import load
 from exeat.turn import LazyHistory, Message, ModelReply, ModelRequest, ToolCall, Usage
+from exeat.values import frozen
 from exeat.violation import Refused, Violation
 
 MAX_COUNT = 10**10
@@ -35,7 +36,7 @@ class Role(Enum):
     """Signed, encrypted, binary or an identifier: an edit would break the call."""
 
 
-@dataclass(frozen=True, slots=True)
+@frozen
 class Prepared:
     body: bytes
     """The same object when nothing had to be added."""

@@ -2,12 +2,13 @@
 
 import hashlib
 import uuid
-from dataclasses import asdict, dataclass, field
+from dataclasses import KW_ONLY, asdict, dataclass, field
 from datetime import UTC, datetime, timedelta
 from decimal import Decimal
 from functools import lru_cache
 from typing import Any, Literal
 
+from exeat.values import frozen
 from exeat.violation import Reason, Step, Violation
 
 type Record = dict[str, Any]
@@ -28,7 +29,7 @@ _EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
 _MICROSECOND = timedelta(microseconds=1)
 
 
-@dataclass(frozen=True, slots=True)
+@frozen
 class CallInfo:
     kind: CallKind = "http"
     tool: str | None = None
@@ -60,7 +61,7 @@ class FindingCount:
     """They stood where nothing may be edited, as in a signed request."""
 
 
-@dataclass(frozen=True, slots=True)
+@frozen
 class RedactionInfo:
     input_redactions: int = 0
     output_redactions: int = 0
@@ -77,7 +78,7 @@ class OriginCount:
     count: int
 
 
-@dataclass(frozen=True, slots=True)
+@frozen
 class CostInfo:
     usd: Decimal = Decimal(0)
     model: str | None = None
@@ -93,7 +94,7 @@ class CostInfo:
     """What else the price went by, as JSON of bounded size, so that replay can price the call again."""
 
 
-@dataclass(frozen=True, slots=True)
+@frozen
 class Timing:
     overhead_us: int = 0
     duration_us: int = 0
@@ -143,10 +144,11 @@ class ProviderToolInfo:
     decision: str
 
 
-@dataclass(frozen=True, slots=True, kw_only=True)
+@frozen
 class Entry:
     """A record before it is chained."""
 
+    _: KW_ONLY
     id: str = field(default_factory=lambda: str(uuid.uuid4()))
     timestamp: int
     agent: str = "default"

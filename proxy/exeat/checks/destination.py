@@ -46,6 +46,8 @@ def check_claims(destination: Destination, claims: Iterable[str]) -> Violation |
 
 
 def _names(claim: str, destination: Destination) -> bool:
+    if claim == str(destination):
+        return True
     host, colon, port = claim.rpartition(":")
     if not colon or claim.endswith("]"):
         host, port = claim, ""

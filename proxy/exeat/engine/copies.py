@@ -116,11 +116,11 @@ class Copy:
     def message(self, credential_markers: tuple[bytes, ...]) -> CapturedMessage:
         self._mask_now()
         body = b"".join(self._chunks)
-        markers = (*credential_markers, *(credential.encode() for credential in self._credentials))
-        if any(marker in body for marker in markers):
+        if any(map(body.__contains__, (*credential_markers, *map(str.encode, self._credentials)))):
             self.omit(CREDENTIALS)
-        kept = self.omitted is None or not self.size
-        headers = tuple(pair for pair in self.headers if not any(secret in pair[1] for secret in self._credentials))
+        kept, headers = self.omitted is None or not self.size, self.headers
+        for secret in self._credentials:
+            headers = tuple([pair for pair in headers if secret not in pair[1]])
         return CapturedMessage(headers, body if kept else None, None if kept else self.omitted)
 
 

@@ -21,6 +21,7 @@ from exeat.redact.places import Counterpart
 from exeat.store import Transaction
 from exeat.store.ledger import Amount
 from exeat.turn import ModelRequest, ToolCall
+from exeat.values import frozen
 from exeat.violation import Violation
 
 type Behavior = Callable[[Transaction], Sequence[Violation]]
@@ -184,7 +185,7 @@ type JudgeAsked = Callable[[Asked], Awaitable[Mapping[ToolUse, Violation]]]
 type Rest = Callable[[], Awaitable[None]]
 
 
-@dataclass(frozen=True, slots=True)
+@frozen
 class Result:
     """What came of a call."""
 

@@ -2,7 +2,6 @@
 
 import asyncio
 from collections.abc import Coroutine
-from dataclasses import dataclass
 from typing import Any
 
 import structlog
@@ -12,12 +11,13 @@ from exeat.engine.call import Call
 from exeat.engine.ports import Gone
 from exeat.errors import AuditError
 from exeat.faults import describe, violation_of
+from exeat.values import frozen
 from exeat.violation import Reason, Refused, Violation
 
 log = structlog.get_logger()
 
 
-@dataclass(frozen=True, slots=True)
+@frozen
 class Ending:
     outcome: Outcome
     violation: Violation | None = None

@@ -2,7 +2,7 @@
 
 from dataclasses import replace
 from decimal import Decimal
-from functools import cache, lru_cache, partial
+from functools import lru_cache, partial
 from typing import Any
 
 from exeat.apis import Endpoint, estimates
@@ -110,7 +110,13 @@ class Meter:
             # A free model's name can bring a paid fallback or plugin, so a budget that is spent must stop it too.
             reserve = replace(reserve, usd=_NEXT_TO_NOTHING)
         estimate = CostInfo(reserve.usd, request.model, bound.input_tokens, bound.output_tokens, estimated=True)
-        least = cache(lambda: self._least(request, document, price, reserve))
+        known: list[Amount] = []
+
+        def least() -> Amount:
+            if not known:
+                known.append(self._least(request, document, price, reserve))
+            return known[0]
+
         if size > HEAVY_BYTES and is_capped(tool):
             least()  # Here it is off the event loop, and outside the transaction.
         return Claim(reserve, least, estimate=estimate)

@@ -7,6 +7,7 @@ from typing import Protocol
 
 from exeat.http_messages import Headers, HttpRequest, HttpResponse
 from exeat.policy import Destination
+from exeat.values import frozen
 
 OWN_HOST = "exeat.invalid"
 """The proxy answers it itself. It is never resolved or dialled."""
@@ -27,7 +28,7 @@ class Login:
     token: str = field(repr=False)
 
 
-@dataclass(frozen=True, slots=True)
+@frozen
 class Arrival:
     """A request's head, as a door saw it."""
 

@@ -41,6 +41,7 @@ from exeat.violation import Reason, Step, Violation
 log = structlog.get_logger()
 
 _NOTHING_FOUND = RedactionInfo()
+_INTERRUPTED = Ending("interrupted")
 
 
 @lru_cache(256)
@@ -89,8 +90,8 @@ class Recorder:
     def admitting(self, claim: Claim, inner: Sequence[ToolUse], now: int) -> Entry:
         """The entry that stands if this process dies before the call is settled."""
         call = self._call
-        entry = self._entry(Ending("interrupted"), Result(claim.estimate), ())
         self._admitted_at = now
+        entry = self._entry(_INTERRUPTED, Result(claim.estimate), ())
         self._reserved_usd = claim.reserve.usd or None
         self.estimate = claim.estimate if claim.estimate.estimated else CostInfo(claim.reserve.usd)
         if inner:
@@ -121,7 +122,7 @@ class Recorder:
         If that `withholds` the end of the response, the later record says what the agent did get.
         """
         call, engine, admitted, sealed = self._call, self._call.engine, self._admitted_at is not None, None
-        heavy = sum(copy.size for copy in (self._request, result.response) if copy and not copy.omitted) > HEAVY_BYTES
+        heavy = _kept_size(self._request) + _kept_size(result.response) > HEAVY_BYTES
 
         def later(error: BaseException) -> Settling:
             if not withholds or not isinstance(error, Exception):
@@ -248,6 +249,10 @@ class Recorder:
             played_back=is_free and self._admitted_at is not None,
             note=trace.remark,
         )
+
+
+def _kept_size(copy: Copy | None) -> int:
+    return copy.size if copy and not copy.omitted else 0
 
 
 def _is_delivered(outcome: Outcome, result: Result) -> bool:

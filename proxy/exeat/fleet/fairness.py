@@ -50,7 +50,9 @@ class FairEngine(Engine):
                 raise
 
     async def compute[T](self, heavy: bool, function: Callable[..., T], *arguments: Any) -> T:
-        if not heavy or (queue := self._queue()) is None:
+        if not heavy:
+            return function(*arguments)
+        if (queue := self._queue()) is None:
             return await super().compute(heavy, function, *arguments)
         async with queue.scans:
             return await super().compute(heavy, function, *arguments)

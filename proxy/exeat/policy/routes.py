@@ -152,6 +152,8 @@ def method_readings(method: str, target: str, headers: Iterable[tuple[str, str]]
     if query := target.partition("?")[2]:
         pairs = (pair.partition("=") for pair in query.split("&"))
         asked += [unquote_plus(value) for name, _, value in pairs if unquote_plus(name) == "_method"]
+    if not asked:
+        return [method.upper()] if method else []
     methods = dict.fromkeys([method.upper(), *(part.strip().upper() for value in asked for part in value.split(","))])
     if len(methods) > _MAX_METHODS:
         raise _too_ambiguous()

@@ -5,7 +5,7 @@ Every limit is per agent.
 
 import math
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from decimal import Decimal
 from typing import Any
 
@@ -18,6 +18,7 @@ from exeat.store.budget_status import remember_limits, status
 from exeat.store.meters import AGENT, EXACT, NOTHING, Account, Amount, Meters, RateLog, rate_meter, spell, tool_meter
 from exeat.store.pruning import sweep
 from exeat.store.transaction import Transaction
+from exeat.values import frozen
 from exeat.violation import Reason, Violation
 
 __all__ = [
@@ -38,7 +39,7 @@ __all__ = [
 _HELD_RETRY_SECONDS = 2.0
 
 
-@dataclass(frozen=True, slots=True)
+@frozen
 class Admission:
     entry: Entry
     """What to record if this process dies before it settles."""
@@ -57,7 +58,7 @@ class Admission:
     """Whether it counts as a call in flight. A channel that only carries other calls does not."""
 
 
-@dataclass(frozen=True, slots=True)
+@frozen
 class Settlement:
     entry: Entry
     now: int
@@ -65,7 +66,7 @@ class Settlement:
     capture: bytes | None = None
 
 
-@dataclass(frozen=True, slots=True)
+@frozen
 class _Hold:
     tool: str
     """The name of the tool's account."""

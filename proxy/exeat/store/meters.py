@@ -15,6 +15,7 @@ import orjson
 from exeat.policy import NameSet, RateRule
 from exeat.store.database import Row
 from exeat.store.transaction import Transaction, marks, storable
+from exeat.values import frozen
 
 PERIODS = ("hour", "day", "month", "total")
 
@@ -43,7 +44,7 @@ _SAVE = """INSERT INTO meters (agent, name, state, sweep_at) VALUES {}
     ON CONFLICT (agent, name) DO UPDATE SET state = excluded.state, sweep_at = excluded.sweep_at"""
 
 
-@dataclass(frozen=True, slots=True)
+@frozen
 class Amount:
     usd: Decimal = Decimal(0)
     tokens: int = 0

@@ -99,10 +99,14 @@ def ends_of(request: ModelRequest) -> Ends:
     while True:
         start, end = messages.ends(count) if isinstance(messages, LazyHistory) else (messages, messages)
         opening = list(takewhile(lambda message: message.role != "assistant", start))
-        first, last = _replies(start), _replies(end)
+        first = _replies(start[len(opening) :]) if len(opening) < len(start) else []
+        last = first if start is end else _replies(end)
         # A reply at the window's edge may have lost some of its items.
-        is_first_whole = any(message.role != "assistant" for message in start[len(opening) :])
-        if start is end or (is_first_whole and last and (end[0].role != "assistant" or len(last) > 1)):
+        if start is end or (
+            last
+            and (end[0].role != "assistant" or len(last) > 1)
+            and any(message.role != "assistant" for message in start[len(opening) :])
+        ):
             break
         count *= 3
     question = "".join(_without_reminders(each.content)[:_QUESTION] for each in opening if each.role == "user")
