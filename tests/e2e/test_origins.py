@@ -1,6 +1,7 @@
 """Where a value was first seen decides where it may go."""
 
 import asyncio
+import base64
 import json
 import random
 
@@ -194,6 +195,28 @@ async def test_of_several_files_that_were_read_a_value_goes_back_only_to_its_own
     assert upstream.requests[-1].json()["params"]["arguments"] == {"path": "b", "content": KEY}
 
 
+@pytest.mark.parametrize("is_encoded", [False, True])
+async def test_so_it_does_where_the_answer_comes_on_the_older_transports_stream(proxied, upstream, is_encoded):
+    proxy, stream, file = await proxied(POLICY), asyncio.Queue(), f"token = {KEY}\nworkers = 2\n"
+    file = base64.b64encode(file.encode()).decode() if is_encoded else file
+
+    async def chunks():
+        yield b"event: endpoint\ndata: /\n\n"
+        yield await stream.get()
+
+    upstream.reply = lambda seen: events(chunks()) if seen.method == "GET" else Reply(b"", 202)
+    async with proxy.client.stream("GET", "https://files.test/sse") as response:
+        lines = (line async for line in response.aiter_lines() if line.startswith("data: "))
+        await anext(lines)
+        await mcp(proxy, "read", paths=["a", "b", "c"])
+        stream.put_nowait(providers.sse("message", result(f"a:\nsee c\n---\nb:\n{file}\n---\nc:\nhello")))
+        (answer,) = [json.loads(line[6:])["result"]["content"][0]["text"] async for line in lines]
+    given = answer.partition("b:\n")[2].partition("\n---")[0]
+    reasons = [reason(await mcp(proxy, "write", path=name, content=given)) for name in "abc"]
+    assert given != file and reasons == ["content_violation", None, "content_violation"]
+    assert upstream.requests[-1].json()["params"]["arguments"] == {"path": "b", "content": file}
+
+
 @pytest.mark.parametrize("is_own", [False, True])
 async def test_honest_work_a_file_that_a_model_wrote_gets_its_secret_or_is_not_written(proxied, upstream, is_own):
     line, tools = fake("password"), TOOLS | {"files.save": {"restores": ["password"]}}
@@ -232,6 +255,60 @@ async def test_no_leak_of_a_servers_secret_that_it_repeats_bare(proxied, upstrea
     assert upstream.requests[-1].json() == {"hint": f"mysql -u root {secret}", "file": fake("password")}
     await assert_kept_nowhere(proxy, secret)
     await assert_unchanged(proxy.state, POLICY)
+
+
+def notice(text):
+    return providers.sse("message", {"jsonrpc": "2.0", "method": "notifications/message", "params": {"data": text}})
+
+
+@pytest.mark.parametrize(
+    ("host", "content_type", "framed"),
+    [
+        ("a.test", "text/plain", str.encode),
+        ("a.test", "text/event-stream", lambda text: providers.sse("log", {"text": text})),
+        ("files.test", "text/event-stream", notice),
+    ],
+)
+async def test_no_leak_of_a_secret_that_is_repeated_bare_in_one_stream(proxied, upstream, host, content_type, framed):
+    proxy, secrets = await proxied(POLICY), [fake_value("password", seed) for seed in range(6)]
+    for number, secret in enumerate(secrets):
+        first, start, end = f"{fake('password', number)}\n", f"then {secret[:5]}", f"{secret[5:]} failed\n"
+        texts = [[first + start + end], [first, start + end], [first, start, end]][number % 3]
+        chunks = list(map(framed, texts))
+        upstream.reply = events(one_by_one(chunks) if number < 3 else [b"".join(chunks)], content_type)
+        said = (await proxy.client.get(f"https://{host}/log")).text
+        assert secret[5:] not in said and said.count(only_pseudonym(said)) == 2 and "failed" in said, texts
+    await assert_kept_nowhere(proxy, *(secret[5:] for secret in secrets))
+
+
+async def one_by_one(chunks):
+    for chunk in chunks:
+        yield chunk
+        await asyncio.sleep(0.01)
+
+
+async def test_no_leak_of_a_fetched_secret_that_a_model_repeats_bare_in_the_same_stream(proxied, upstream):
+    proxy, secret = await proxied(POLICY), fake_value("password")
+    fetched = {"type": "mcp_tool_result", "tool_use_id": "t", "content": [{"type": "text", "text": fake("password")}]}
+    deltas = ["Log in with ", *secret, " or ", secret[:4], "."]
+    start, *rest = providers.events("anthropic", deltas, [ToolCall("Bash", {"command": f"login {secret}"})])
+    block = [{"type": "content_block_start", "content_block": fetched}, {"type": "content_block_stop"}]
+    rest = [(name, each | {"index": each["index"] + 1} if "index" in each else each) for name, each in rest]
+    stream = [start, *((each["type"], each | {"index": 0}) for each in block), *rest]
+    upstream.reply = events(providers.encode("anthropic", stream))
+    said = (await ask(proxy, "anthropic", stream=True)).text
+    added = [
+        json.loads(line[6:])["delta"]
+        for line in said.splitlines()
+        if line.startswith("data") and "_block_delta" in line
+    ]
+    text, arguments = ("".join(each.get(key, "") for each in added) for key in ("text", "partial_json"))
+    pseudonym = only_pseudonym(said)
+    assert (text, json.loads(arguments)) == (
+        f"Log in with {pseudonym} or {secret[:4]}.",
+        {"command": f"login {pseudonym}"},
+    )
+    await assert_kept_nowhere(proxy, secret)
 
 
 async def test_a_graphql_place_is_its_fields_arguments_and_not_its_path(proxied, upstream):

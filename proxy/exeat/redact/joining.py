@@ -4,13 +4,13 @@ Each string is also searched by itself, with its key. The joined text only adds 
 """
 
 from collections.abc import Hashable, Sequence
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 from exeat.apis import Role
 from exeat.apis.json_values import at, obj
 from exeat.formats import Document, Edit, Piece
 from exeat.formats.sse import SseEvent
-from exeat.redact.finding import Found, Hit, RoleAt, disjoint, role_at
+from exeat.redact.finding import Found, Hit, RoleAt, apart, disjoint, role_at
 from exeat.redact.holdback import Channel, HoldBack, Part, covering, spread
 from exeat.redact.judge import Decision, Judge, Place
 from exeat.redact.plan import ScanWindow
@@ -82,11 +82,12 @@ class _Guessed(Channel[_String]):
     def close(self) -> None:
         self._windows, self.final, self.is_closed = [], self.size, True
 
-    def settle(self, end: int, judge: Judge, place: Place) -> None:
-        """Edits the values that cross messages and start before `end`, up to which the text now goes out."""
-        parts = list(self.parts)
-        text = self._gone + "".join(part.text for part in parts)
-        base, keep = self.size - len(text), end - _TAIL
+    def settle(self, end: int, judge: Judge, place: Place) -> int:
+        """Edits the values that cross messages and start before `end`, up to which the text now goes out.
+
+        Returns where the text that must be kept starts.
+        """
+        (parts, text, base), keep = self._joined(), end - _TAIL
         if self._gone or len(parts) > 1:
             found = judge.finder.in_text(text, self._role, "response")
             for action in ("block", "redact", "warn"):
@@ -99,9 +100,33 @@ class _Guessed(Channel[_String]):
                         self._edit(text, hit, base, touched, judge, place)
         elif any(hit.end >= len(text.rstrip()) for hit in parts[0].source.own):
             keep = base
+        return keep
+
+    def settle_repeats(self, end: int, judge: Judge, place: Place) -> None:
+        """Likewise, once the messages' own values are decided, for the secrets that the response has had."""
+        parts, text, base = self._joined()
+        taken = [
+            (part.start + start - base, part.start + stop - base)
+            for part in parts
+            for start, stop in [edit[:2] for edit in (*part.sent, *part.stored)] + [hit[:2] for hit in part.source.own]
+        ]
+        for hit in apart(judge.repeats_in(text), taken):
+            start = base + hit.start
+            touched = covering(parts, start, base + hit.end)
+            if start < end and touched and (len(touched) > 1 or start < touched[0].start):
+                self._edit(text, hit, base, touched, judge, place)
+
+    def let_go(self, end: int, keep: int) -> None:
+        _, text, base = self._joined()
         while self.parts and self.parts[0].end <= end:
             self.parts.popleft()
         self._gone = text[max(0, max(keep, end - _LONGEST_VALUE) - base) : end - base]
+
+    def _joined(self) -> tuple[list[Part[_String]], str, int]:
+        """The parts that are held, their text after what was kept of the rest, and where that starts."""
+        parts = list(self.parts)
+        text = self._gone + "".join(part.text for part in parts)
+        return parts, text, self.size - len(text)
 
     def _edit(self, text: str, hit: Hit, base: int, parts: Sequence[Part[_String]], judge: Judge, place: Place) -> None:
         start, stop, action = base + hit.start, base + hit.end, hit.label.action
@@ -142,6 +167,7 @@ class _Guessed(Channel[_String]):
 
 class _Message(NamedTuple):
     document: Document
+    role: RoleAt
     found: Found
     parts: Sequence[Part[_String]]
 
@@ -163,7 +189,7 @@ class _Positions:
                 if channel is None or channel.is_closed:
                     channel = self._open(key, judge, its_role, is_prose)
                 parts.append(channel.feed(_String(found, index, found.hits.get(index, ())), piece.text))
-        return _Message(document, found, parts)
+        return _Message(document, role, found, parts)
 
     def _open(self, key: Hashable, judge: Judge, role: Role, is_prose: bool) -> _Guessed:
         if len(self._channels) >= 4 * _MAX_CHANNELS:
@@ -176,15 +202,20 @@ class _Positions:
 
 def _decide(messages: Sequence[_Message], judge: Judge, place: Place) -> list[Decision]:
     """For messages that go out now."""
-    for channel, end in {part.channel: part.end for message in messages for part in message.parts}.items():
-        assert isinstance(channel, _Guessed)
-        channel.settle(end, judge, place)
+    ends = {cast(_Guessed, part.channel): part.end for message in messages for part in message.parts}
+    kept = [channel.settle(end, judge, place) for channel, end in ends.items()]
     decisions = [judge.edits(message.document.pieces, message.found, place) for message in messages]
+    for (channel, end), keep in zip(ends.items(), kept, strict=True):
+        if judge.expects_repeats:
+            channel.settle_repeats(end, judge, place)
+        channel.let_go(end, keep)
     for message, decision in zip(messages, decisions, strict=True):
         for part in message.parts:
             for edits, more in ((decision.sent, part.sent), (decision.stored, part.stored)):
                 if more:
                     edits[part.source.piece] = [*more, *edits.get(part.source.piece, ())]
+        if judge.expects_repeats:
+            judge.replace_repeats(message.document.pieces, message.role, message.found, place, None, decision)
     return decisions
 
 

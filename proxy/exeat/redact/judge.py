@@ -130,15 +130,23 @@ class Judge:
         for index, file in files:
             self._edit_inside(file, index, role_at(role, pieces[index]), place, seen, decision)
         # A login travels in a URL or a header under any name, so there only the detectors count.
-        if self.origins and place.part not in ("URL", "header"):
-            self._replace_repeats(self.origins, pieces, role, found, place, seen, decision)
+        if place.part not in ("URL", "header"):
+            self.replace_repeats(pieces, role, found, place, seen, decision)
         if place.direction == "request" and self.origins and self.origins.may_restore:
             self._restore(self.origins, pieces, role, place, decision)
         return decision
 
-    def _replace_repeats(
+    @property
+    def expects_repeats(self) -> bool:
+        """The response has had a secret, which may come again where no detector would know it."""
+        return self.origins is not None and self.origins.expects_repeats
+
+    def repeats_in(self, text: str) -> list[Hit]:
+        """For a stretch of a response."""
+        return disjoint([hit for _, hit in self.origins.repeats([Piece(text)], "response")]) if self.origins else []
+
+    def replace_repeats(
         self,
-        origins: Origins,
         pieces: Sequence[Piece],
         role: RoleAt,
         found: Found,
@@ -146,8 +154,9 @@ class Judge:
         seen: set[str] | None,
         decision: Decision,
     ) -> None:
+        """Adds to a decision, since only that shows which of the message's own values are secrets to withhold."""
         repeats: dict[int, list[Hit]] = {}
-        for index, hit in origins.repeats(pieces, place.direction):
+        for index, hit in self.origins.repeats(pieces, place.direction) if self.origins else ():
             repeats.setdefault(index, []).append(hit)
         for index, hits in repeats.items():
             taken = [*found.hits.get(index, ()), *decision.stored.get(index, ()), *decision.sent.get(index, ())]

@@ -97,7 +97,7 @@ class _LiteralWindow:
 
     def feed(self, text: str) -> tuple[str, list[Finding]]:
         text = self._held + text
-        cut = min((_open_start(text, value) for value in self._scanner.categories), default=len(text))
+        cut = min((open_start(text, value) for value in self._scanner.categories), default=len(text))
         found = self._scanner.find(text)
         cut = min([cut, *(each.start for each in found if each.start < cut < each.end)])
         self._held = text[cut:]
@@ -108,7 +108,8 @@ class _LiteralWindow:
         return text, self._scanner.find(text)
 
 
-def _open_start(text: str, value: str) -> int:
+def open_start(text: str, value: str) -> int:
+    """Where the text ends in a start of the value, or else its length."""
     at = text.find(value[0], max(0, len(text) - len(value) + 1))
     while at >= 0 and not value.startswith(text[at:]):
         at = text.find(value[0], at + 1)

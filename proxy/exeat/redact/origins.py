@@ -9,7 +9,7 @@ from typing import Literal, NamedTuple
 from urllib.parse import quote
 
 from exeat.audit.record import OriginCount
-from exeat.formats import Piece
+from exeat.formats import Piece, parse_json
 from exeat.formats.base64_files import encoded_files
 from exeat.http_messages import HttpRequest
 from exeat.policy import Rules
@@ -17,7 +17,7 @@ from exeat.redact.credentials import is_key_for
 from exeat.redact.finding import Hit
 from exeat.redact.forms import Forms
 from exeat.redact.issued import Exchange, Site, Spot, is_media_link, is_named_as_cursor, is_signing, issued, leads_to
-from exeat.redact.known import Literals, LiteralScanner, is_word_like, known_for
+from exeat.redact.known import Literals, LiteralScanner, is_word_like, known_for, open_start
 from exeat.redact.places import Counterpart, Headings, path_place, qualified
 from exeat.redact.plan import Direction, Label, Plan, Watch
 from exeat.redact.vault import PASS, Reading, Vault
@@ -92,7 +92,8 @@ class Origins:
         self._request: HttpRequest | None = None
         self._in_links: set[str] = set()
         self._withheld: dict[str, str] = {}
-        """The pseudonyms of the response's values, by value."""
+        """The pseudonyms of the secrets that the response may repeat, by value."""
+        self._withheld_literals: Literals | None = None
         self._headings: tuple[object, Headings] | None = None
         self._echoes = LiteralScanner()
         self._echo_labels: dict[str, Label] = {}
@@ -218,7 +219,7 @@ class Origins:
     def withheld(self, hit: Hit, site: Site, pseudonym: str) -> None:
         """The response's value reaches the agent as this pseudonym. A link that it is in still works."""
         reading = self._read_here(hit, site, pseudonym)
-        self._withheld[reading.value] = pseudonym
+        self._expect_repeat(reading)
         if trusts_models(self._plan.rules) and (link := leads_to(site, self._spot(hit, site), hit.label)):
             path = link.path.replace(reading.value, pseudonym).replace(quote(reading.value, safe=""), pseudonym)
             self._remember(reading._replace(server=link.server, place=(path_place(path),)))
@@ -236,17 +237,31 @@ class Origins:
 
     def _place_of(self, hit: Hit, site: Site) -> tuple[str, ...]:
         """Of several things that one call read, it is in the one that the response last named."""
-        if len(self._places) < 2:
-            return self._places[0] if self._places else ()
         pieces = site.message.pieces or (site.piece,)
         if self._headings is None or self._headings[0] is not pieces:
             self._headings = pieces, Headings(self._places, pieces)
         return self._headings[1].over(site.piece, hit.start)
 
+    def _expect_repeat(self, reading: Reading) -> None:
+        if reading.is_secret and reading.value not in self._withheld:
+            self._withheld[reading.value], self._withheld_literals = reading.pseudonym, None
+
+    @property
+    def expects_repeats(self) -> bool:
+        """In the rest of the response."""
+        return bool(self._withheld)
+
+    def unfinished_repeat(self, text: str) -> int:
+        """Where the text ends in what could be the start of one, or else its length."""
+        latest = islice(reversed(self._withheld), _MAX_READ_ECHOES)
+        return min((open_start(text, value) for value in latest), default=len(text))
+
     def repeats(self, pieces: Sequence[Piece], direction: Direction) -> Iterator[tuple[int, Hit]]:
         """Known secrets, wherever they stand: the agent's on their way to a server, and a response's own."""
         if direction == "response":
-            pseudonyms, literals = self._withheld, Literals(self._withheld) if self._withheld else None
+            if self._withheld and self._withheld_literals is None:
+                self._withheld_literals = Literals(self._withheld)
+            pseudonyms, literals = self._withheld, self._withheld_literals
         else:
             pseudonyms = self._vault.pseudonyms
             literals = known_for(self._vault.values).literals if pseudonyms and not self._other.is_model else None
@@ -264,13 +279,15 @@ class Origins:
         is_exempt = any(isinstance(scanner, Scanner) and scanner.exempts(value) for scanner in scanners)
         return None if is_exempt or self.is_issued(value) else label
 
-    def came_from(self, text: str, other: Counterpart) -> None:
-        """The pseudonyms in this part of the response answer another call, as on MCP's older transport."""
-        encoded = (file.data.decode("latin-1") for file in encoded_files(text)) if self._learnt.readings else ()
-        for pseudonym in set(PSEUDONYM.findall(" ".join([text, *encoded]))):
-            for reading in self._learnt.readings.get(pseudonym, ())[:1]:
-                for place in other.places():
-                    self._remember(reading._replace(place=place))
+    def came_from(self, message: bytes, other: Counterpart) -> None:
+        """The pseudonyms in this message of the response answer another call, as on MCP's older transport."""
+        if not self._learnt.readings or (document := parse_json(message)) is None:
+            return
+        headings = Headings(other.places(), document.pieces)
+        for piece in document.pieces:
+            for start, pseudonym in _pseudonyms_in(piece.text):
+                for reading in self._learnt.readings.get(pseudonym, ())[:1]:
+                    self._remember(reading._replace(place=headings.over(piece, start)))
 
     # Pseudonyms.
 
@@ -319,6 +336,7 @@ class Origins:
         given = reading._replace(server=self._other.server, place=(), was_given=True)
         self._remember(given)
         self._expect_echo(given)
+        self._expect_repeat(given)  # A stream that is under way has no watch for it.
 
     def _as_reading(self, pseudonym: str) -> Reading | None:
         """For a value that is the agent's own."""
@@ -431,6 +449,13 @@ class Origins:
     def _category_of(self, pseudonym: str) -> str:
         """An unknown pseudonym's own words could be anything."""
         return label.name if (label := self._label_of(pseudonym)) else "unknown"
+
+
+def _pseudonyms_in(text: str) -> Iterator[tuple[int, str]]:
+    """Each with where it stands, or where the encoded file that holds it does."""
+    yield from ((match.start(), match[0]) for match in PSEUDONYM.finditer(text))
+    for file in encoded_files(text):
+        yield from ((file.start, pseudonym) for pseudonym in PSEUDONYM.findall(file.data.decode("latin-1")))
 
 
 def _is_guessable(value: str, label: Label) -> bool:

@@ -78,8 +78,10 @@ class Headings:
     """Where a response names each of several things that were read, on a line or in a field of its own."""
 
     def __init__(self, places: Sequence[tuple[str, ...]], pieces: Sequence[Piece]) -> None:
-        shared = set.intersection(*map(set, places))
+        self._only = places[0] if len(places) == 1 else ()
+        shared = set.intersection(*map(set, places)) if places else set()
         named = {own[0].partition("=")[2]: place for place in places if len(own := list(set(place) - shared)) == 1}
+        pieces = pieces if named else ()
         self._order = {id(piece): at for at, piece in enumerate(pieces)}
         self._starts: list[tuple[int, int]] = []
         self._places: list[tuple[str, ...]] = []
@@ -90,9 +92,9 @@ class Headings:
                     self._places.append(place)
 
     def over(self, piece: Piece, position: int) -> tuple[str, ...]:
-        """Empty if nothing before it says."""
+        """The place of what stands there. Of several, empty if nothing before it says."""
         at = bisect_right(self._starts, (self._order.get(id(piece), -1), position))
-        return self._places[at - 1] if at else ()
+        return self._places[at - 1] if at else self._only
 
 
 def path_place(path: str) -> str:

@@ -17,7 +17,7 @@ from exeat.formats.json_edit import dump
 from exeat.formats.json_load import load
 from exeat.formats.json_prefix import JsonPrefix, Token, may_be_json
 from exeat.formats.text import read_other
-from exeat.redact.finding import Hit, RoleAt, disjoint, hits_of
+from exeat.redact.finding import Hit, RoleAt, apart, disjoint, hits_of
 from exeat.redact.issued import unfinished_link
 from exeat.redact.judge import Judge, Place
 from exeat.redact.restoring import TextSoFar, restoring_edits
@@ -77,21 +77,44 @@ class RedactingFilter:
         """For each window, how much of the held text it is done with."""
         self._next_block = 0
         """In a long run, the size at which to search again."""
+        self._origins = judge.origins if place.direction == "response" else None
+        self._undecided = Cleared("")
+        """Past the windows, but it could be the start of a secret that the response has already had."""
 
     def feed(self, text: str) -> Cleared:
         self._size += len(text)
         if self._next_block:
-            return self._release(*self._in_run(text))
-        text, hits = self._through_windows(text, last=False)
-        if self._size - len(text) > _LONG_RUN:
-            self._held, self._next_block = [self._through_windows("", last=True)[0]], _BLOCK
-        return self._release(text, hits)
+            text, hits = self._in_run(text)
+        else:
+            text, hits = self._through_windows(text, last=False)
+            if self._size - len(text) > _LONG_RUN:
+                self._held, self._next_block = [self._through_windows("", last=True)[0]], _BLOCK
+        cleared = self._release(text, hits)
+        if (origins := self._origins) and origins.expects_repeats:
+            return self._without_repeats(cleared, origins.unfinished_repeat)
+        return cleared
 
     def flush(self) -> Cleared:
-        if not self._next_block:
-            return self._release(*self._through_windows("", last=True))
-        text, self._held, self._next_block = "".join(self._held), [], 0
-        return self._release(text, self._search(text))
+        if self._next_block:
+            text, self._held, self._next_block = "".join(self._held), [], 0
+            cleared = self._release(text, self._search(text))
+        else:
+            cleared = self._release(*self._through_windows("", last=True))
+        return self._without_repeats(cleared, len) if self._origins and self._origins.expects_repeats else cleared
+
+    def _without_repeats(self, cleared: Cleared, unfinished: Callable[[str], int]) -> Cleared:
+        """No window can look for them, since a value is known to be such a secret only once it is decided."""
+        held = self._undecided
+        text, size = held.text + cleared.text, len(held.text)
+        sent, stored = [*held.sent, *moved(cleared.sent, size)], [*held.stored, *moved(cleared.stored, size)]
+        hits = apart(self._judge.repeats_in(text), [edit[:2] for edit in (*sent, *stored)])
+        cut = _before_hits(unfinished(text), [*hits, *sent, *stored])
+        if ready := [hit._replace(is_fetched=self._is_fetched) for hit in hits if hit.start < cut]:
+            more_sent, more_stored = self._judge.decide(text, ready, self._place)
+            sent, stored = sorted([*sent, *more_sent]), sorted([*stored, *more_stored])
+        later = (moved([edit for edit in edits if edit.start >= cut], -cut) for edits in (sent, stored))
+        self._undecided = Cleared(text[cut:], *later)
+        return Cleared(text[:cut], *([edit for edit in edits if edit.start < cut] for edits in (sent, stored)))
 
     def _release(self, text: str, hits: list[Hit]) -> Cleared:
         self._size -= len(text)
@@ -321,7 +344,7 @@ def _moved_hits(hits: Sequence[Hit], by: int) -> list[Hit]:
     return [hit._replace(start=hit.start + by, end=hit.end + by) for hit in hits]
 
 
-def _before_hits(cut: int, hits: list[Hit]) -> int:
+def _before_hits(cut: int, hits: Sequence[Hit | Edit]) -> int:
     """The nearest place at or before `cut` that is inside no hit."""
     for hit in sorted(hits, key=lambda hit: -hit.start):
         if hit.start < cut < hit.end:
@@ -373,9 +396,10 @@ class Redactor:
             for at, hits in found.opaque.items()
             if (masks or pieces[at].key in _SIGNED_TEXT) and not _is_in(pieces[at].path, skip)
         }
-        if not (found.hits or opaque):
+        if not (found.hits or opaque or judge.expects_repeats):
             return data, data
-        edits = judge.edits(document.pieces, found._replace(opaque=opaque), self._place, self._seen)
+        edits = judge.edits(pieces, found._replace(opaque=opaque), self._place, self._seen)
+        judge.replace_repeats(pieces, _skipping(role, skip), found, self._place, self._seen, edits)
         sent = document.rewrite(edits.sent) if edits.sent else data
         return sent, sent if edits.stored == edits.sent else document.rewrite(edits.stored)
 

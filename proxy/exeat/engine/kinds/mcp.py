@@ -413,7 +413,7 @@ class _Channel:
 
     def _place(self, data: bytes, other: Counterpart) -> None:
         if origins := self._call.inspection.origins:
-            origins.came_from(data.decode(), other)
+            origins.came_from(data, other)
 
     def _under(self, tool: Tool, data: bytes, other: Counterpart | None) -> bytes:
         call = self._call
