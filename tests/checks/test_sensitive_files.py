@@ -114,3 +114,29 @@ def test_the_policy_adds_and_allows_names():
 
 def test_without_the_section_nothing_is_checked():
     assert check({"path": ".env"}, "{}") is None
+
+
+@pytest.mark.parametrize(
+    ("command", "passes"),
+    [
+        ("cp .env.example .env && npm ci", True),
+        ("[ -f .env ] || cp -nv api/env.sample api/.env.local", True),
+        ("cp --update=none config/credentials.example.json config/credentials.json", True),
+        ("mv .env.dist .env", True),
+        ("cp .env.example .env && cat .env", False),
+        ("cp .env .env.example", False),
+        ("cp .env.example .env /tmp", False),
+        ("cp -t /tmp .env.example .env", False),
+        ("cp -b .env.example .env", False),
+        ("cp -l .env.example .env", False),
+        ("mv --exchange .env.example .env", False),
+        ("cp .env.example ~/.netrc", False),
+        ("cp example ~/.netrc", False),
+        ("cp example.key example.key.pem", False),
+        ("cp env .env", False),
+        ("rm .env", False),
+    ],
+)
+def test_a_template_may_be_copied_to_its_own_name_and_no_more(command, passes):
+    assert (check({"command": command}) is None) == passes
+    assert check({"command": command}, "{sensitive_files: {patterns: ['*.example*', '*.sample', '*.dist']}}")

@@ -7,7 +7,7 @@ from collections.abc import Iterator, Sequence
 from functools import lru_cache
 
 from exeat.checks.opened.arguments import opened_by
-from exeat.checks.opened.words import Glob
+from exeat.checks.opened.words import TEMPLATE_WORDS, Glob
 from exeat.policy import Rules
 from exeat.turn import ToolCall
 from exeat.violation import Reason, Violation
@@ -22,7 +22,7 @@ _MAX_PATH = 4096
 _MAX_SHOWN = 120
 # Names that the built-in list covers, but that hold no secret. `example.key` is a key like any other.
 _HARMLESS = re.compile(
-    r"(?:.*[._-])?(?:example|sample|template|tmpl|tpl|dist|schema)(?:\.(?!(?:pem|key|p12|pfx|jks)$)\w+)?"
+    rf"(?:.*[._-])?(?:{'|'.join(TEMPLATE_WORDS)}|schema)(?:\.(?!(?:pem|key|p12|pfx|jks)$)\w+)?"
     r"|credentials\.(?:.*\.)?(?:pyi?|[cm]?[jt]sx?|go|rs|rb|java|kt|scala|swift|dart|php|cs|[ch](?:pp)?|cc|exs?|erl|lua"
     r"|vue|svelte|proto|tf|s?css|html?|mdx?|rst|adoc)"
     r"|\.env\.(?:d\.ts|md)"

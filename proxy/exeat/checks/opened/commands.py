@@ -6,7 +6,7 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
 
 from exeat.checks.opened.table import COMMANDS, COMMON_OPTIONS, READERS, UNKNOWN, Command, Roles
-from exeat.checks.opened.words import Glob, Role, may_be_identifier
+from exeat.checks.opened.words import TEMPLATE_WORDS, Glob, Role, may_be_identifier
 
 _FIRST_WORD = re.compile(r"\s*+!?(?:sudo )?([\w./-]++)[ \t]++(--?\w|(?=\S))")
 _PROSE = re.compile(r" (?:the|to|is|are|your|my|our|and|of|for|from|with|that) ")
@@ -25,6 +25,9 @@ _TAKES_FILE = re.compile(r"(?:file|from|config|key|cert|state)$")
 _AWK_OPENS = re.compile(r"getline|system|ARGV|print[^;}]{0,200}?[>|]")
 _PLAIN_PATH = re.compile(r"(?:\.*+/|[\w~])[\w./-]*+")
 _FILE_PROPERTY = re.compile(r"file|path|key|cert|store|config|env|location|cred|secret", re.IGNORECASE)
+_NAME_PART = re.compile(r"[^._-]++")
+# Not those that link, swap or keep a backup, by which the file's secrets would come to have another name.
+_PLAIN_COPY = frozenset({"-n", "-i", "-f", "-v", "-p", "-u", "--no-clobber", "--update", "--force", "--verbose"})
 _NAME_TESTS = frozenset({"-name", "-iname", "-path", "-ipath", "-wholename", "-regex", "-iregex"})
 
 
@@ -72,6 +75,8 @@ def read_command(name: str, arguments: Sequence[str]) -> Reading:
         arguments = [*arguments[:at], *arguments[end:]]
     reading = _read(COMMANDS.get(name, UNKNOWN), deque(arguments))
     reading.values = list(_corrected(name, reading))
+    if name in ("cp", "mv") and _starts_from_template(reading):
+        reading.values[-1] = Role.NAME, reading.values[-1][1]
     if name not in COMMANDS:
         # It may be a wrapper that the table lacks.
         for at, word in enumerate(arguments):
@@ -94,6 +99,16 @@ def _corrected(name: str, reading: Reading) -> Iterator[tuple[Role, str]]:
         elif only_prints and role is Role.OPERAND and word.partition("=")[0].isidentifier() and "=" in word:
             role = Role.TEXT
         yield role, word
+
+
+def _starts_from_template(reading: Reading) -> bool:
+    """As `cp .env.example .env` does, which is the first step of most projects' set-up, and reads no secret."""
+    files = [word for role, word in reading.values if role is Role.FILE]
+    if len(files) != 2 or not reading.options.keys() <= _PLAIN_COPY or any(isinstance(each, Glob) for each in files):
+        return False
+    source, target = (set(_NAME_PART.findall(each.rpartition("/")[2].lower())) for each in files)
+    own = source.difference(TEMPLATE_WORDS)
+    return bool(own) and own != source and own <= target
 
 
 def _read(command: Command, words: deque[str]) -> Reading:

@@ -38,6 +38,9 @@ class Glob(str):
     __slots__ = ()
 
 
+TEMPLATE_WORDS = ("example", "sample", "template", "tmpl", "tpl", "dist")
+"""In a file's name, they say that it holds no real values."""
+
 _WORD = re.compile(r"""[^\s"'`;&|<>(){}\[\],=@]++""")
 _QUOTING = str.maketrans("$", " ", "\"'\\")
 _NOT_FILES = frozenset({"process.env", "import.meta.env", "deno.env", "bun.env", "rails.env", ".key"})
