@@ -35,15 +35,26 @@ def _excerpt(text: str, size: int, chance: random.Random) -> str:
     return text[start : start + size]
 
 
+def prose(size: int, chance: random.Random) -> str:
+    return _excerpt(_prose(), size, chance)
+
+
+def code(size: int, chance: random.Random) -> str:
+    return _excerpt(_code(), size, chance)
+
+
 def request(size: int, seed: object, *, stream: bool = False, extra: str = "") -> bytes:
-    """A conversation of about `size` bytes, half prose and half code, that ends with `extra`."""
+    """A conversation of about `size` bytes, half prose and half code, that ends with `extra`.
+
+    Each message is a new pair of excerpts, so no two seeds share one.
+    """
     chance, turns = random.Random(f"request {seed}"), size // _MESSAGE | 1
     # JSON's escapes and the messages' keys take the rest.
     half = int(size / turns * 0.46)
     messages = [
         {
             "role": "assistant" if turn % 2 else "user",
-            "content": f"{_excerpt(_prose(), half, chance)}\n\n```python\n{_excerpt(_code(), half, chance)}\n```\n",
+            "content": f"{prose(half, chance)}\n\n```python\n{code(half, chance)}\n```\n",
         }
         for turn in range(turns)
     ]
@@ -54,9 +65,9 @@ def request(size: int, seed: object, *, stream: bool = False, extra: str = "") -
 
 def reply(seed: object) -> bytes:
     """About 1 KB, of prose in which nothing needs redacting."""
-    return json.dumps(providers.reply("chat", _excerpt(_prose(), 700, random.Random(f"reply {seed}")))).encode()
+    return json.dumps(providers.reply("chat", prose(700, random.Random(f"reply {seed}")))).encode()
 
 
 def tokens(count: int, seed: object) -> list[str]:
     """Prose, cut as a model streams it: words, parts of long words, and punctuation."""
-    return _TOKEN.findall(_excerpt(_prose(), count * 9, random.Random(f"tokens {seed}")))[:count]
+    return _TOKEN.findall(prose(count * 9, random.Random(f"tokens {seed}")))[:count]

@@ -1,5 +1,6 @@
-"""Chat calls from `hey` to nginx, and the checks that the calls were really made."""
+"""Chat calls to nginx, and the checks that the calls were really made."""
 
+import asyncio
 import contextlib
 import http.client
 import random
@@ -27,6 +28,7 @@ from bench._processes import (
     started,
     wait_for_port,
 )
+from bench._wire import Tunnel
 from exeat.audit.record import body_hash
 
 CONNECTIONS = 16
@@ -150,6 +152,27 @@ def hey(
     return measured
 
 
+def unseen(upstream: Upstream, proxy: Running, size: int, each: int, seed: object) -> Round:
+    """`each` calls on every connection, no two of which share a message. Every reply is compared byte for byte."""
+    bodies = [[_content.request(size, (seed, sample, call)) for call in range(each)] for sample in range(CONNECTIONS)]
+
+    async def converse(sample: int, tunnel: Tunnel) -> None:
+        expected = 200, _content.reply(sample)
+        with contextlib.closing(tunnel):
+            for body in bodies[sample]:
+                got = await tunnel.post(_content.CHAT, body, f"X-Sample: {sample}\r\n")
+                require(got == expected, f"the wrong reply came: {got[0]} {got[1][:400]!r}")
+
+    async def measure() -> Round:
+        trust = ssl.create_default_context(cafile=proxy.ca)
+        cpu, began = proxy.cpu_seconds(), time.monotonic()
+        tunnels = [await Tunnel.open(proxy.port, trust, f"{HOST}:{upstream.port}") for _ in bodies]
+        await asyncio.gather(*(converse(sample, tunnel) for sample, tunnel in enumerate(tunnels)))
+        return Round(each * CONNECTIONS, time.monotonic() - began, proxy.cpu_seconds() - cpu)
+
+    return asyncio.run(measure())
+
+
 def probe(upstream: Upstream, proxy: Running, size: int) -> int:
     """Compares each reply byte for byte, since hey reports only statuses and lengths. Gives the number of calls."""
     with contextlib.closing(upstream.through(proxy)) as connection:
@@ -162,7 +185,7 @@ def probe(upstream: Upstream, proxy: Running, size: int) -> int:
 
 
 def reply_hashes(calls: int) -> Counter[str]:
-    """What the trail must hold after that many calls from `hey` and `probe`."""
+    """What the trail must hold after that many calls from `hey`, `unseen` and `probe`."""
     return Counter({body_hash(_content.reply(sample)): calls // CONNECTIONS for sample in range(CONNECTIONS)})
 
 
@@ -174,7 +197,7 @@ def require_metered(records: Iterable[dict[str, Any]], calls: int, hashes: Mappi
         found[call["result_hash"]] += 1
         require((record["outcome"], call["status"]) == ("completed", 200), f"a call did not complete: {record}")
         require(Decimal(cost["usd"]) > 0 and not cost["estimated"], f"a call was not metered: {record}")
-        if call["tool"] == "chat":
+        if call["tool"] in ("chat", "agent"):
             require((cost["input_tokens"], cost["output_tokens"]) == _content.TOKENS, f"wrong usage: {record}")
             require(not call["uninspected"], f"a call was not inspected: {record}")
     require(found.total() == calls, f"the trail has {found.total()} records for {calls} calls")

@@ -27,6 +27,10 @@ MIB = 1 << 20
 _POLICY = """
 tools:
   chat: {match: {host: "ADDRESS", path: /v1/chat/completions}, api: openai}
+  agent:
+    match: {host: "ADDRESS", path: /v1/messages}
+    api: anthropic
+    rules: {pii_redaction: {strategy: pseudonym}, secret_detection: {strategy: pseudonym}}
   download: {match: {host: "ADDRESS", path: /download}, cost_usd: 0.001}
   admin: {match: {host: "ADDRESS", path: /admin}}
 rules:
@@ -180,6 +184,12 @@ class Exeat:
         with open_store(self.state, self.store, create=False) as store:
             rows = store.read(lambda tx: tx.all("SELECT record FROM trail_records ORDER BY origin, seq"))
         return (record for (text,) in rows if (record := json.loads(text))["call"]["kind"] != "admin")
+
+    def stored_bytes(self) -> int:
+        """The size of a SQLite store, with its indexes and the unused parts of its pages."""
+        with open_store(self.state, create=False) as store:
+            query = "SELECT page_count * page_size FROM pragma_page_count, pragma_page_size"
+            return int(store.read(lambda tx: tx.all(query))[0][0])
 
     def verify(self) -> str | None:
         """What `exeat audit verify` finds wrong."""

@@ -76,14 +76,19 @@ class Tunnel:
             raise
         return cls(authority, reader, writer)
 
-    def send(self, target: str, body: bytes, *, withheld: int = 0) -> None:
-        """Announces `withheld` more bytes than it sends."""
-        head = f"POST {target} HTTP/1.1\r\nHost: {self.authority}\r\nContent-Type: application/json\r\n"
+    def send(self, target: str, body: bytes, *, withheld: int = 0, headers: str = "") -> None:
+        """Announces `withheld` more bytes than it sends. Each of `headers` has its line end."""
+        head = f"POST {target} HTTP/1.1\r\nHost: {self.authority}\r\nContent-Type: application/json\r\n{headers}"
         self.writer.write(f"{head}Content-Length: {len(body) + withheld}\r\n\r\n".encode() + body)
 
     async def response(self) -> tuple[int, AsyncIterator[bytes]]:
         status, headers = await _head(self.reader)
         return int(status), _body(self.reader, headers)
+
+    async def post(self, target: str, body: bytes, headers: str = "") -> tuple[int, bytes]:
+        self.send(target, body, headers=headers)
+        status, parts = await self.response()
+        return status, b"".join([part async for part in parts])
 
     def close(self) -> None:
         self.writer.close()

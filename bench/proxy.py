@@ -1,6 +1,6 @@
 """One Exeat worker with everything on, in turns with stock mitmdump, beside each target.
 
-EXEAT_BENCH_ROWS chooses among small, large, tls, sse and download, with commas between them.
+EXEAT_BENCH_ROWS chooses among small, large, turns, history, tls, sse and download, with commas between them.
 EXEAT_BENCH_PROFILE=cprofile or py-spy profiles Exeat after its warm-up and prints where the time went. cProfile counts
 calls, but slows Exeat and mixes its threads. py-spy must be on PATH, and allowed to attach to a process. It samples
 threads that are ready to run, so on a busy machine waits and writes look dearer than they are.
@@ -23,6 +23,7 @@ from importlib.metadata import version
 from pathlib import Path
 
 from bench import _load
+from bench._conversation import Conversation, Provider
 from bench._load import CONNECTIONS, Round, cpu_microseconds, in_turns, median_ratio, require_metered
 from bench._processes import MIB, Certificates, Exeat, Running, mitmdump, mitmdump_options, require, started
 from bench._streams import EVENTS_A_SECOND, Pacer
@@ -32,6 +33,7 @@ _STREAMS = (200, 150, 100, 75, 50, 25, 10)
 _SUSTAINED = 0.1
 """A proxy sustains a load when 95% of the events arrive within this many seconds."""
 _GROWTH_MIB = 50
+_STORE_GROWTH = 3
 
 
 @dataclass(frozen=True)
@@ -69,9 +71,11 @@ class Plan:
 
 def run(quick: bool) -> None:
     rows: dict[str, Callable[[Plan], None]] = {
-        "small": partial(_chat, "2 KB chat", 0.9, 2000, 200, ()),
-        "large": partial(_chat, "100 KB chat", 0.6, 100_000, 40, ()),
-        "tls": partial(_chat, "new TLS connection", 1.0, 2000, 40, ("-disable-keepalive",)),
+        "small": partial(_chat, "2 KB chat", 1.3, 2000, 200, _load.unseen),
+        "large": partial(_chat, "100 KB chat", 0.7, 100_000, 40, _load.unseen),
+        "turns": lambda plan: asyncio.run(_conversation("the last 40 of 200 turns", 1, 200, plan)),
+        "history": lambda plan: asyncio.run(_conversation("a turn of a 2 MB history", 440, 490, plan)),
+        "tls": partial(_chat, "new TLS connection", 1.0, 2000, 40, lambda *how: _load.hey(*how, "-disable-keepalive")),
         "sse": lambda plan: asyncio.run(_streams(plan)),
         "download": _download,
     }
@@ -94,7 +98,7 @@ def run(quick: bool) -> None:
             _print_profile(profiler, Path(os.environ["BENCH_PROFILE_FILE"]))
 
 
-def _chat(name: str, target: float, size: int, each: int, flags: tuple[str, ...], plan: Plan) -> None:
+def _chat(name: str, target: float, size: int, each: int, load: Callable[..., Round], plan: Plan) -> None:
     each, warm_up = each // 3 if plan.quick else each, each // 10
     with _load.nginx(plan.folder) as upstream:
         exeat = Exeat(plan.folder, upstream.port, upstream.certificates.ca)
@@ -102,13 +106,32 @@ def _chat(name: str, target: float, size: int, each: int, flags: tuple[str, ...]
             rounds: dict[Running, list[Round]] = {proxy: [] for proxy in proxies}
             for proxy in proxies:
                 _load.probe(upstream, proxy, size)
-                _load.hey(upstream, proxy, size, warm_up, "warm-up", *flags)
+                load(upstream, proxy, size, warm_up, "warm-up")
             with plan.profiling(proxies[0]):
                 for number, proxy in in_turns(proxies, plan.rounds):
-                    rounds[proxy].append(_load.hey(upstream, proxy, size, each, number, *flags))
+                    rounds[proxy].append(load(upstream, proxy, size, each, number))
     calls = CONNECTIONS * (1 + warm_up + each * plan.rounds)
     require_metered(exeat.calls(), calls, _load.reply_hashes(calls))
     _print_row(name, *rounds.values(), target)
+
+
+async def _conversation(name: str, first: int, last: int, plan: Plan) -> None:
+    """Each round is a new conversation, of which the proxies get the turns from `first` to `last`."""
+    certificates, provider, growth = Certificates.make(plan.folder), Provider(), []
+    async with serving(certificates, provider.answer) as port:
+        exeat = Exeat(plan.folder, port, certificates.ca)
+        with plan.contenders(exeat, streaming=False) as proxies, plan.profiling(proxies[0]):
+            rounds: dict[Running, list[Round]] = {proxy: [] for proxy in proxies}
+            for number, proxy in in_turns(proxies, plan.rounds):
+                conversation, before, is_ours = Conversation(number, last), exeat.stored_bytes(), proxy is proxies[0]
+                rounds[proxy].append(await provider.converse(proxy, port, conversation, first, redacts=is_ours))
+                size = len(conversation.request(last))
+                growth += [(exeat.stored_bytes() - before) / size] if is_ours else []
+    require_metered(exeat.calls(), (last - first + 1) * plan.rounds)
+    _print_row(name, *rounds.values(), 0.7)
+    most = max(growth)
+    verdict = f"target {_STORE_GROWTH}: {_verdict(most <= _STORE_GROWTH)}"
+    print(f"  the store grew by at most {most:.2f} times the last request's {size // 1000} KB ({verdict})")
 
 
 async def _streams(plan: Plan) -> None:
