@@ -13,6 +13,7 @@ from exeat.apis.json_values import Object, arr, obj, text, unreadable
 from exeat.formats import JsonPath
 from exeat.formats.json_edit import dump, set_value
 from exeat.formats.json_load import load
+from exeat.formats.json_parts import gather, runs_of
 from exeat.turn import LazyHistory, Message, ModelReply, ModelRequest, ToolCall, Usage
 from exeat.values import frozen
 from exeat.violation import Refused, Violation
@@ -22,7 +23,6 @@ MAX_COUNT = 10**10
 _MAX_USD = 10**6
 _UNSAID = ("", "auto", "unspecified", "traffic_type_unspecified")
 _STANDARD = ("default", "standard", "standard_only", "on_demand", "global", "not_available")
-_HISTORIES = ("messages", "input", "contents")
 _WORD = re.compile(r"[a-z_]{1,24}")
 
 
@@ -104,18 +104,22 @@ class Dialect(ABC):
 class Messages(LazyHistory):
     """A request's history, read on first use: most calls never look at it."""
 
-    def __init__(self, read: Callable[[Object], Iterator[Message]], document: Object) -> None:
-        self._read = read
-        self._document = document
+    def __init__(self, read: Callable[[Object], Iterator[Message]], document: Object, key: str = "messages") -> None:
+        """`read` gives what stands outside the list under `key`, and then the messages of each item, one by one."""
+        self._read, self._document, self._key = read, document, key
+        self._runs = runs_of(document.get(key))
 
     @cached_property
     def _items(self) -> tuple[Message, ...]:
-        return tuple(self._read(self._document))
+        read, key = self._read, self._key
+        if not self._runs:
+            return tuple(read(self._document))
+        of_items = gather(self._runs, lambda part: tuple(read({key: [part.value]})), read)
+        return (*read(self._document | {key: []}), *of_items)
 
     def ends(self, count: int) -> tuple[Sequence[Message], Sequence[Message]]:
-        document = self._document
-        key = next((key for key in _HISTORIES if len(arr(document.get(key))) > count), None)
-        if key is None or "_items" in self.__dict__:
+        document, key = self._document, self._key
+        if len(arr(document.get(key))) <= count or "_items" in self.__dict__:
             return self._items, self._items
         first, last = {**document, key: document[key][:count]}, {key: document[key][-count:]}
         return tuple(self._read(first)), tuple(self._read(last))

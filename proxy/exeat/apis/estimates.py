@@ -1,11 +1,13 @@
 """Token counts before the provider gives them: a bound to reserve, and a likely figure to charge if it never does."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
 from exeat.apis.dialect import stated
 from exeat.apis.json_values import Object, arr, at, obj, text
 from exeat.formats.json_edit import dump
+from exeat.formats.json_parts import Part, Run, facts_of, gather, runs_of
 from exeat.turn import ModelRequest
 
 CHARACTERS_PER_TOKEN = 4
@@ -49,6 +51,9 @@ _GOOGLE_SEARCHES = frozenset({"googleSearch", "google_search", "googleSearchRetr
 _LARGEST_CONTAINER = 64
 _CLIENT_TOOLS = ("function", "custom", "namespace")
 
+type _Counts = tuple[int, int, int]
+"""The bytes of a text, those that are prose, and the tokens that frame it or that it gives by number."""
+
 
 @dataclass(slots=True)
 class Bound:
@@ -80,27 +85,28 @@ def input_bound(request: ModelRequest, document: Any, body_size: int) -> Bound:
 
 def input_guess(request: ModelRequest, document: Any) -> Bound:
     """A cautious guess, from the text that the model reads and not the JSON around it."""
-    read, framing = _text_of(document)
+    size, prose, framing = _text_of(document)
+    framing += LIKELY_TEMPLATE_TOKENS
     if request.tools:
         is_long = not request.model or any(family in request.model for family in _LONG_TOOL_PROMPTS)
         framing += TOOL_PROMPT_TOKENS if is_long else LIKELY_TOOL_PROMPT_TOKENS
-    guess = _with_media(request, document, len(read) + framing)
-    # Tokenizers pack lower-case letters and spaces tightly. Digits, signs and other scripts they do not.
-    prose = len(read) - len(read.translate(None, _PROSE))
+    guess = _with_media(request, document, size + framing)
     prose = max(prose - guess.encoded // 2, 0)  # Under half of base64 is lower-case letters.
     short = min(prose, SHORT_PROSE_BYTES)
     guess.tokens -= prose - (short + 1) // 2 - (prose - short) // CHARACTERS_PER_TOKEN
     return guess
 
 
-def _text_of(document: Any) -> tuple[bytes, int]:
-    """A request's text, and the tokens that frame it or that it gives by number."""
+def _text_of(document: Any) -> _Counts:
     texts: list[bytes] = []
-    tokens, stack = LIKELY_TEMPLATE_TOKENS, [document]
+    counts: list[_Counts] = []
+    tokens, stack = 0, [document]
     while stack:
         value = stack.pop()
         if type(value) is str:
             texts.append(value.encode("utf-8", "replace"))
+        elif type(value) is list and (runs := runs_of(value)):
+            counts += facts_of(runs, _text_of_run)
         elif type(value) is list:
             tokens += sum(type(inner) is int for inner in value)
             stack += value
@@ -108,12 +114,34 @@ def _text_of(document: Any) -> tuple[bytes, int]:
             tokens += MESSAGE_TOKENS * ("role" in value)
             for key, inner in value.items():
                 if type(inner) is not str and _is_free_form(value, key):
-                    stack.append(dump(inner))
+                    if runs := runs_of(inner):
+                        counts += (*facts_of(runs, _written_run), (1, 0, 0))
+                    else:
+                        stack.append(dump(inner))
                 elif type(inner) is not str or key not in _UNREAD:
                     stack.append(inner)
         elif type(value) is bytes:
             texts.append(value)
-    return b"".join(texts), tokens
+    return _sum([*counts, _measure(b"".join(texts), tokens)])
+
+
+def _measure(read: bytes, tokens: int = 0) -> _Counts:
+    """Tokenizers pack lower-case letters and spaces tightly. Digits, signs and other scripts they do not."""
+    return len(read), len(read) - len(read.translate(None, _PROSE)), tokens
+
+
+def _sum(counts: Sequence[_Counts]) -> _Counts:
+    size, prose, tokens = map(sum, zip(*counts, strict=True))
+    return size, prose, tokens
+
+
+def _text_of_run(run: Run) -> _Counts:
+    return _sum(facts_of(run.parts, lambda part: _text_of(part.value), _text_of))
+
+
+def _written_run(run: Run) -> _Counts:
+    """As JSON, each item with a comma or a bracket."""
+    return _sum(facts_of(run.parts, lambda part: _measure(dump(part.value) + b","), _measure))
 
 
 def _is_free_form(holder: Object, key: str) -> bool:
@@ -125,15 +153,8 @@ def _with_media(request: ModelRequest, document: Any, tokens: int) -> Bound:
     bound = Bound(tokens)
     # This model counts an image as many more tokens, to charge as much for it as its larger sibling.
     image = _MINI_IMAGE_TOKENS if "4o-mini" in (request.model or "") else IMAGE_TOKENS
-    stack = [document]
-    while stack:
-        value = stack.pop()
-        if type(value) is dict:
-            if not _COUNTED.isdisjoint(value):
-                _count(value, bound, image)
-            stack += [v for key, v in value.items() if type(v) in (dict, list) and not _is_free_form(value, key)]
-        else:
-            stack += [inner for inner in arr(value) if type(inner) in (dict, list)]
+    for value in _counted(document):
+        _count(value, bound, image)
     tools = [obj(tool) for tool in arr(request.params.get("tools") or at(request.params, ("toolConfig", "tools")))]
     if any(at(tool, (key, "ttl")) == "1h" for tool in tools for key in _CACHE_MARKS):
         bound.cache_lifetime = "1h"
@@ -143,6 +164,30 @@ def _with_media(request: ModelRequest, document: Any, tokens: int) -> Bound:
             bound.uses[unit] = bound.uses.get(unit, 0) + count
     bound.tokens += HELD_ELSEWHERE_TOKENS * (len(hosted) + bool(request.continues))
     return bound
+
+
+def _counted(document: Any) -> list[Object]:
+    """The objects that may be media or marks, last first."""
+    found, stack = list[Object](), [document]
+    while stack:
+        value = stack.pop()
+        if type(value) is dict:
+            if not _COUNTED.isdisjoint(value):
+                found.append(value)
+            stack += [v for key, v in value.items() if type(v) in (dict, list) and not _is_free_form(value, key)]
+        elif runs := runs_of(value):
+            found += reversed(gather(runs, _counted_in_part))
+        else:
+            stack += [inner for inner in arr(value) if type(inner) in (dict, list)]
+    return found
+
+
+def _counted_in_part(part: Part) -> tuple[Object, ...]:
+    return tuple(value for value in reversed(_counted(part.value)) if _changes_bound(value))
+
+
+def _changes_bound(value: Object) -> bool:
+    return "ttl" in value or _media(value)[0] is not None or any(value.get(key) for key in _REFERENCES)
 
 
 def container_gigabytes(tool: Object) -> int:

@@ -10,6 +10,7 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from exeat.apis.json_values import Object, arr, at, text
+from exeat.formats.json_parts import Part, items_where, runs_of
 from exeat.provider_work import DomainField, HostedTool, Path, ProviderWork
 
 type ReadField = Callable[[ProviderWork, Any, Path, Object], None]
@@ -46,10 +47,21 @@ class Walk:
                 self._readers.setdefault(name, []).append(read)
 
     def read(self, document: Any) -> ProviderWork:
+        return self._read(document, ())
+
+    def _asks_for_work(self, part: Part) -> bool:
+        if _ONLY_TEXT.issuperset(part.value):
+            return False
+        work = self._read(part.value, (part.name, part.index))
+        return bool(work.tools or work.media or work.callbacks or work.models)
+
+    def _read(self, document: Any, start: Path) -> ProviderWork:
         work, readers, data = ProviderWork(document), self._readers, self._data
-        pending: list[tuple[Any, Path]] = [(document, ())]
+        pending: list[tuple[Any, Path]] = [(document, start)]
         for node, path in pending:
-            if type(node) is list:
+            if len(path) == 1 and (runs := runs_of(node)):
+                pending += [(node[index], (*path, index)) for index in items_where(runs, self._asks_for_work, self)]
+            elif type(node) is list:
                 pending += [
                     (item, (*path, index))
                     for index, item in enumerate(node)

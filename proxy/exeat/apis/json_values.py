@@ -97,8 +97,11 @@ def at(value: Any, path: JsonPath) -> Any:
 
 def starts(path: JsonPath, *prefixes: JsonPath) -> bool:
     """Whether `path` is at or below one of the prefixes, in which `*` stands for any list index."""
-    return any(
-        len(path) >= len(prefix)
-        and all(type(step) is int if want == "*" else step == want for step, want in zip(path, prefix, strict=False))
-        for prefix in prefixes
-    )
+    for prefix in prefixes:
+        if len(path) >= len(prefix):
+            for step, want in zip(path, prefix, strict=False):
+                if (type(step) is not int) if want == "*" else step != want:
+                    break
+            else:
+                return True
+    return False

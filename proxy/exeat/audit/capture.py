@@ -5,22 +5,25 @@ import os
 import sys
 import threading
 from dataclasses import dataclass, field
-from functools import lru_cache
+from functools import lru_cache, partial
 from typing import Any, Literal, TypedDict
 
 from cryptography.exceptions import InvalidTag
 from cryptography.hazmat.primitives.ciphers.aead import AESGCM
 
 from exeat.audit.record import Record, body_hash
+from exeat.audit.shared_parts import Gathered, Listing, Shared, assemble
 from exeat.errors import AuditError
 from exeat.formats.json_edit import dump
+from exeat.formats.json_parts import Parted
 
 if sys.version_info >= (3, 14):
     from compression import zstd
 else:
     from backports import zstd
 
-_FORMAT = b"\x01"
+_WHOLE, _LISTING, _PART = b"\x01", b"\x02", b"\x03"
+"""The first byte of a capture in each format, and of a part."""
 _NONCE_END = 13
 # Skipping short matches saves an eighth of the time, and costs 3% in size.
 _QUICK: dict[int, int] = {zstd.CompressionParameter.compression_level: 1, zstd.CompressionParameter.min_match: 7}
@@ -81,12 +84,34 @@ class Capture:
 
 
 def seal(key: bytes, record_id: str, capture: Capture) -> bytes:
-    messages = [capture.request] if capture.response is None else [capture.request, capture.response]
+    """Format 1, which holds its bodies."""
+    return _encrypt(key, _WHOLE, record_id.encode(), _packed(capture, capture.request.body))
+
+
+def seal_sharing(key: bytes, record_id: str, agent: str, capture: Capture) -> bytes | Shared:
+    """Format 2 for a request that has parts, which then lists them in place of its body."""
+    if not isinstance(body := capture.request.body, Parted):
+        return seal(key, record_id, capture)
+    listing = Listing(key, agent, body, partial(_encrypt, key, _PART))
+    packed = _packed(capture, None, listing.markers)
+    return Shared(_encrypt(key, _LISTING, record_id.encode() + listing.names, packed), listing)
+
+
+def _packed(capture: Capture, request_body: bytes | None, *more: object) -> bytes:
+    request, response = capture.request, capture.response
+    messages = [request] if response is None else [request, response]
     heads = [(each.headers, None if each.body is None else len(each.body), each.omitted) for each in messages]
-    index = dump([capture.method, capture.url, capture.status, capture.facts, heads])
-    plain = _compress(b"".join([index, b"\n", *(each.body or b"" for each in messages)]))
-    nonce = os.urandom(_NONCE_END - len(_FORMAT))
-    return _FORMAT + nonce + _cipher(key).encrypt(nonce, plain, _FORMAT + record_id.encode())
+    index = dump([capture.method, capture.url, capture.status, capture.facts, heads, *more])
+    return b"".join([index, b"\n", request_body or b"", (response and response.body) or b""])
+
+
+def _encrypt(key: bytes, kind: bytes, bound_to: bytes, plain: bytes) -> bytes:
+    nonce = os.urandom(_NONCE_END - len(kind))
+    return kind + nonce + _cipher(key).encrypt(nonce, _compress(plain), kind + bound_to)
+
+
+def _decrypt(key: bytes, bound_to: bytes, blob: bytes) -> bytes:
+    return zstd.decompress(_cipher(key).decrypt(blob[1:_NONCE_END], blob[_NONCE_END:], blob[:1] + bound_to))
 
 
 def _compress(data: bytes) -> bytes:
@@ -96,16 +121,18 @@ def _compress(data: bytes) -> bytes:
     return compressor.compress(data, zstd.ZstdCompressor.FLUSH_FRAME)
 
 
-def open_capture(key: bytes, record: Record, blob: bytes) -> Capture:
-    """Raises `AuditError` unless the blob was sealed for this record and its bodies have the record's hashes."""
+def open_capture(key: bytes, record: Record, stored: bytes | Gathered) -> Capture:
+    """Raises `AuditError` unless it was sealed for this record and its bodies have the record's hashes."""
+    blob, names, contents = Gathered(stored, b"", {}) if isinstance(stored, bytes) else stored
     try:
-        packed = _cipher(key).decrypt(blob[1:_NONCE_END], blob[_NONCE_END:], blob[:1] + record["id"].encode())
-    except (InvalidTag, ValueError):
+        index, _, bodies = _decrypt(key, record["id"].encode() + names, blob).partition(b"\n")
+        method, url, status, facts, heads, *markers = json.loads(index)
+        if markers:
+            bodies = assemble(names, markers[0], contents, partial(_decrypt, key)) + bodies
+    except (InvalidTag, ValueError, LookupError):
         raise AuditError(
             f"the capture of {record['id']} was changed, belongs to another record or needs another keys/master.key"
         ) from None
-    index, _, bodies = zstd.decompress(packed).partition(b"\n")
-    method, url, status, facts, heads = json.loads(index)
     messages = []
     for (headers, size, omitted), name in zip(heads, ("args_hash", "result_hash"), strict=False):
         body = None

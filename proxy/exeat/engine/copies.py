@@ -9,6 +9,7 @@ from exeat.audit.capture import Capture, CapturedMessage, Facts
 from exeat.engine.call import HEAVY_BYTES, Call
 from exeat.engine.services import Engine
 from exeat.formats import sniff
+from exeat.formats.json_parts import Parted
 from exeat.formats.media import HEAD_BYTES
 from exeat.http_messages import Headers, HttpResponse, header, without
 from exeat.policy import Rules
@@ -65,7 +66,10 @@ class Copy:
         return self._masker is not None
 
     def add(self, data: bytes) -> None:
-        self._hash.update(data)
+        if isinstance(data, Parted) and not self.size:
+            self._hash = data.sha256()
+        else:
+            self._hash.update(data)
         self.size += len(data)
         if self.omitted is None:
             self._chunks.append(data)
@@ -115,7 +119,7 @@ class Copy:
 
     def message(self, credential_markers: tuple[bytes, ...]) -> CapturedMessage:
         self._mask_now()
-        body = b"".join(self._chunks)
+        body = self._chunks[0] if len(self._chunks) == 1 else b"".join(self._chunks)
         if any(map(body.__contains__, (*credential_markers, *map(str.encode, self._credentials)))):
             self.omit(CREDENTIALS)
         kept, headers = self.omitted is None or not self.size, self.headers

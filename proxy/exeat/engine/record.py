@@ -23,6 +23,7 @@ from exeat.audit.record import (
     Timing,
     ToolCallInfo,
 )
+from exeat.audit.shared_parts import Shared
 from exeat.engine.call import HEAVY_BYTES, Call
 from exeat.engine.causes import Causes
 from exeat.engine.copies import Copy, capture_of
@@ -152,7 +153,7 @@ class Recorder:
         except AuditError as error:
             log.error("a record waits for the store", id=self._call.id, error=describe(error))
 
-    def _settling(self, entry: Entry, result: Result, sealed: bytes | None) -> Settling:
+    def _settling(self, entry: Entry, result: Result, sealed: bytes | Shared | None) -> Settling:
         now, cause = self._call.engine.now(), entry.violation if entry.policy.decision == "blocked" else None
         spent = Amount(entry.cost.usd, entry.cost.input_tokens + entry.cost.output_tokens)
         halting, behavior = cause if cause and self._call.trace.halts(cause) else None, result.behavior
@@ -174,7 +175,7 @@ class Recorder:
 
         return work
 
-    def _seal(self, entry: Entry, result: Result) -> bytes | None:
+    def _seal(self, entry: Entry, result: Result) -> bytes | Shared | None:
         call = self._call
         if (key := call.engine.capture_key) is None or self._request is None:
             return None
@@ -192,7 +193,7 @@ class Recorder:
         login = entry.call.kind == "http" and result.cost.model is None
         copies = (self._request, result.response)
         kept = capture_of(self._method or "", self._url or "", result.status, copies, facts, login)
-        return capture.seal(key, call.id, kept)
+        return capture.seal_sharing(key, call.id, call.agent, kept)
 
     def _final(self, ending: Ending, result: Result) -> Entry:
         call = self._call

@@ -8,7 +8,9 @@ from typing import Any
 
 from exeat.formats.charsets import UTF_8, Decoded, choose_codec, decode_text, is_utf_8, is_wide
 from exeat.formats.document import Binary, Document, Edit, Edits, Piece, apply_edits
+from exeat.formats.json_history import PartedDocument
 from exeat.formats.json_load import load_every_copy
+from exeat.formats.json_parts import Parted
 from exeat.formats.media import HEAD_BYTES, is_binary, media_type, parameter
 from exeat.formats.multipart import Multipart, boundary_of
 from exeat.formats.spans import Spans
@@ -27,6 +29,8 @@ def parse_body(data: bytes, content_type: str | None) -> Document:
 
 def parse_json(data: bytes) -> Document | None:
     """None if `data` is not one JSON value. Raises `Refused` past a limit."""
+    if isinstance(data, Parted):
+        return PartedDocument(data)
     document = read_json(data, decode_text(data, choose_codec(data, None)))
     return with_hidden_ascii(document) if document else None
 
@@ -55,8 +59,10 @@ def edited_value(document: Document, edits: Edits, data: bytes) -> Any:
     """The value of `data`, which `document` gave for these edits. This uses up the document's own value."""
     if document.value is None:
         return None
+    if isinstance(data, Parted):
+        return data.value
     replaced = (_replace(document.value, document.pieces[index], each) for index, each in edits.items())
-    if not document.duplicate_keys and all(replaced):
+    if not (document.duplicate_keys or isinstance(document, PartedDocument)) and all(replaced):
         return document.value
     # The limits were checked before the edit, so this needs no walk.
     decoded = decode_text(data, choose_codec(data, None))
@@ -92,6 +98,8 @@ def _parse_content(data: bytes, content_type: str | None, field: str | None) -> 
     is_object = data.startswith(b'{"')
     if not is_object and _holds_binary(data, media, codec):
         return Binary(data)
+    if isinstance(data, Parted) and codec == UTF_8:
+        return PartedDocument(data)
     decoded = decode_text(data, codec)
     path = () if field is None else (field,)
     # A bare number or string is JSON only by its label: as plain text, an edit should not gain quotes.

@@ -18,6 +18,7 @@ from exeat.formats.charsets import choose_codec, decode_text
 from exeat.formats.document import Edit, Edits, JsonPath, Piece, apply_edits
 from exeat.formats.escapes import Escape, Escaping
 from exeat.formats.json_load import WHITESPACE, load, load_every_copy, value_at
+from exeat.formats.json_parts import Parted
 from exeat.violation import Refused
 
 STRING_END = re.compile(r'[^"\\]*+(?:\\.[^"\\]*+)*+"')
@@ -43,12 +44,12 @@ def dump(value: Any) -> bytes:
 
 def set_value(data: bytes, path: JsonPath, value: Any) -> bytes:
     """Missing keys are added at the end of their object, and a parent that is not an object becomes one."""
-    return _edit(data, lambda text, root: _set(text, root, path, value))
+    return _edit_at(data, [path], lambda text, root: _set(text, root, path, value))
 
 
 def set_values(data: bytes, values: Mapping[JsonPath, Any], *, add: bool = False) -> bytes:
     """In one pass. A path that leads nowhere changes nothing, or with `add` makes at most one key in an object."""
-    return _edit(data, lambda text, root: _replace(text, root, values, add)) if values else data
+    return _edit_at(data, values, lambda text, root: _replace(text, root, values, add)) if values else data
 
 
 def remove_value(data: bytes, path: JsonPath) -> bytes:
@@ -58,7 +59,7 @@ def remove_value(data: bytes, path: JsonPath) -> bytes:
 
 def remove_values(data: bytes, paths: Collection[JsonPath]) -> bytes:
     """In one pass, so every index is that of the array as it was."""
-    return _edit(data, lambda text, root: _remove(text, root, paths)) if paths else data
+    return _edit_at(data, paths, lambda text, root: _remove(text, root, paths)) if paths else data
 
 
 def append_items(data: bytes, items: Sequence[Any]) -> bytes:
@@ -82,6 +83,21 @@ def split_array(text: str, most: int) -> list[str] | None:
     if type(value) is not list or len(value) > most:
         return None
     return [text[item.start : item.end] for item in _members(text, _root(text))]
+
+
+def _edit_at(data: bytes, paths: Collection[JsonPath], plan: Callable[[str, _Member], list[Edit]]) -> bytes:
+    """Of a history, only the messages that the paths lead into are read."""
+    if not isinstance(data, Parted):
+        return _edit(data, plan)
+    short, left_out = data.abridged(paths)
+    if (edited := _edit(short, plan)) is short:
+        return data
+    whole, position = [], 0
+    for stand_in, sources in left_out.items():
+        if (start := edited.find(stand_in, position)) >= 0:  # Or else its whole list has been replaced.
+            whole += [edited[position:start], *sources]
+            position = start + len(stand_in)
+    return b"".join([*whole, edited[position:]])
 
 
 def _edit(data: bytes, plan: Callable[[str, _Member], list[Edit]]) -> bytes:

@@ -137,6 +137,14 @@ def value_at(text: str, start: int) -> tuple[Any, int]:
     return _LAST_COPY.raw_decode(text, start)
 
 
+def unambiguous_at(text: str) -> tuple[Any, int]:
+    """The value that a text starts with, and where it ends. Raises `RepeatedKey`. The caller checks the depth."""
+    try:
+        return _ONE_COPY.raw_decode(text)
+    except RecursionError:
+        raise TooDeep from None
+
+
 def breaks_within(start: str) -> bool:
     """Whether the start of a long text already shows that it is not JSON."""
     try:

@@ -34,7 +34,7 @@ def _count_strings(source: str) -> int:
     return (source.count('"') - source.count('\\"')) // 2
 
 
-def _check_counts(source: str) -> None:
+def check_counts(source: str) -> None:
     """Refuses before the parser builds millions of objects."""
     if _count_strings(source) > limits.MAX_PIECES:
         raise limits.too_many_pieces()
@@ -86,7 +86,7 @@ class JsonText(PieceEditor):
         if len(source) > LARGE:
             if breaks_within(source[:_PROBE]):
                 return None  # So JSON's limits do not apply to it.
-            _check_counts(source)
+            check_counts(source)
             utf_8 = None
         try:
             value = load_every_copy(utf_8 or source)
@@ -111,6 +111,13 @@ class JsonText(PieceEditor):
             del pieces[first:]
             return None
         return text if len(pieces) > first else None
+
+    @classmethod
+    def walk(cls, value: Any, pieces: list[Piece], key: str, path: JsonPath) -> int:
+        """Appends the pieces of a value inside a document. Gives what its depth counts towards the limit on pieces."""
+        text = cls("", pieces, 0)
+        text._collect(value, key, path)
+        return text._depth_cost
 
     def _collect(self, value: Any, key: str | None, path: JsonPath) -> None:
         self.value = value

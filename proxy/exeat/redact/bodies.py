@@ -5,10 +5,11 @@ from functools import partial
 from typing import Any, NamedTuple
 
 from exeat.apis import Role
-from exeat.formats import Document, Edit, JsonPath, parse_body, parse_json
+from exeat.formats import Document, Edit, JsonPath, Piece, parse_body, parse_json
 from exeat.formats.body import edited_value, records_of
 from exeat.redact.credentials import MASK
 from exeat.redact.finding import RoleAt
+from exeat.redact.history import where
 from exeat.redact.joining import McpHistory
 from exeat.redact.judge import Judge, Place
 from exeat.redact.plan import Direction
@@ -63,14 +64,13 @@ def inspect_body(
     edits = history.decide(judge, document, role, place) if history else judge.pieces(document.pieces, role, place)
     search = UploadSearch(judge) if place.direction == "request" and (role_of or document.binaries) else None
     if search and role_of and judge.looks_at("request"):
-        for index, upload in encoded_uploads(document.pieces, role):
-            if search.holds_secret(upload):
+        for index in encoded_uploads(document.pieces, role):
+            if search.is_secret_in(document.pieces, index):
                 edits.stored[index] = [Edit(0, len(document.pieces[index].text), MASK)]
             judge.skip("request", "encoded upload")
     if role_of and place.direction == "request":
-        for index, piece in enumerate(document.pieces):
-            if piece.key == _CREDENTIAL_FIELD and not piece.is_key:
-                edits.stored[index] = [Edit(0, len(piece.text), MASK)]
+        for index in where(document.pieces, _is_credential):
+            edits.stored[index] = [Edit(0, len(document.pieces[index].text), MASK)]
     sent = document.rewrite(edits.sent) if edits.sent else data
     stored = sent if edits.stored == edits.sent else document.rewrite(edits.stored)
     for binary in document.binaries:
@@ -79,6 +79,10 @@ def inspect_body(
         judge.skip(place.direction, "binary part" if document.pieces else "binary body")
     value = document.value if sent is data else edited_value(document, edits.sent, sent)
     return Body(sent, stored, value, document.duplicate_keys)
+
+
+def _is_credential(piece: Piece) -> bool:
+    return piece.key == _CREDENTIAL_FIELD and not piece.is_key
 
 
 def restore_body(body: Body, content_type: str | None, role_of: RoleOf | None, restorer: Restorer) -> Body:

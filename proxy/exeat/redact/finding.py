@@ -4,15 +4,17 @@ import re
 from bisect import bisect_left, bisect_right
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, partial
 from itertools import accumulate
 from typing import NamedTuple
 
 from exeat.apis import Role
 from exeat.faults import PluginFault
 from exeat.formats import JsonPath, Piece
+from exeat.formats.json_history import PartedPieces, Placed
 from exeat.redact.forms import Forms
-from exeat.redact.known import Known, Layout, Literals, is_open, is_summary, is_word_like, known_for
+from exeat.redact.history import scan_parts, separable
+from exeat.redact.known import Known, Layout, is_open, is_summary, is_word_like, known_for
 from exeat.redact.plan import Direction, Label, Plan, Watch
 from exeat.scan import PSEUDONYM, Finding, Level, Replacer, level_of
 from exeat.scan.looks import is_random
@@ -88,33 +90,46 @@ class Finder:
             self._fault = fault
             raise
 
+    def _scan_pieces(self, watch: Watch, pieces: Sequence[Piece]) -> dict[int, list[Finding]]:
+        return self._scan_columns(watch, *_columns(pieces))
+
+    def _scan_columns(self, watch: Watch, texts: Sequence[str], keys: Sequence[str | None]) -> dict[int, list[Finding]]:
+        if not texts or (watch.joinable and len(texts) > 1 and not watch.scanner.find("\n".join(texts))):
+            return {}
+        return self.scan(watch, texts, keys)
+
     def find(self, pieces: Sequence[Piece], role: RoleAt, direction: Direction, *, recall: bool = False) -> Found:
         """With `recall`, a request's known values are found even where no detector would know them."""
-        texts, keys = [piece.text for piece in pieces], names_of(pieces)
+        parted = separable(pieces)
+        columns = None
         hits: dict[int, list[Hit]] = {}
         opaque: dict[int, list[Hit]] = {}
         for watch in self.plan.watches[direction]:
             if watch.scopes is not None and isinstance(role, Role) and role.value not in watch.scopes:
                 continue
-            if watch.joinable and len(texts) > 1 and not watch.scanner.find("\n".join(texts)):
-                continue
-            for index, findings in self.scan(watch, texts, keys).items():
+            # A plugin may answer otherwise the next time.
+            if parted and not any(watch is each for each in self.plan.extra):
+                by_piece = scan_parts(parted, watch.scanner, partial(self._scan_pieces, watch), names_of)
+            else:
+                by_piece = self._scan_columns(watch, *(columns := columns or _columns(pieces)))
+            for index, findings in by_piece.items():
                 found_in = role_at(role, pieces[index])
                 if watch.scopes is None or found_in.value in watch.scopes:
                     (opaque if found_in is Role.OPAQUE else hits).setdefault(index, []).extend(
                         hits_of(watch, findings, role=found_in)
                     )
         if recall and direction == "request" and self.known is not None:
-            layout = Layout(pieces)
+            layout = _layouts(pieces, parted)
             for index, hit in self._known_hits(self.known, pieces, hits):
-                found_in = role_at(role, pieces[index])
-                if is_open(pieces[index], found_in) and self._recalls(layout, pieces[index], found_in, hit):
+                found_in = role_at(role, piece := pieces[index])
+                if is_open(piece, found_in) and self._recalls(layout(index), piece, found_in, hit):
                     # A form goes first, so that it wins over a detector's finding of the same characters.
                     others = hits.setdefault(index, [])
                     others.insert(len(others) if hit.value is None else 0, hit)
             for index, spans in self.forms.restored_before(pieces) if self.forms else ():
                 piece, found_in = pieces[index], role_at(role, pieces[index])
-                if is_open(piece, found_in) and (is_summary(piece) or layout.allows(piece, found_in, word_like=True)):
+                is_own = is_summary(piece) or layout(index).allows(piece, found_in, word_like=True)
+                if is_open(piece, found_in) and is_own:
                     hits[index] = self._as_written(self.known, spans, hits.get(index, ()))
         return Found(hits, opaque)
 
@@ -153,14 +168,19 @@ class Finder:
             for hit in hits[index]
             if hit.label.strategy == "pseudonym" and hit.label.action != "warn"
         }
-        texts = [piece.text for piece in pieces]
-        found = list(known.literals.find(texts))
+        found = known.literals.find_in(pieces, "known")
         if fresh:
-            found += Literals(fresh.keys() - known.pseudonyms.keys()).find(texts)
-        labelled = list(self._labelled(known, pieces, found, fresh))
+            found += known.others(fresh).find_in(pieces, "fresh")
+        # Most are where a detector has just found them.
+        taken = {(index, *hit[:2]): hit.label for index in hits for hit in hits[index]}
+        labelled = [
+            (index, hit)
+            for index, hit in self._labelled(known, pieces, found, fresh)
+            if taken.get((index, hit.start, hit.end)) != hit.label
+        ]
         if self.forms and (values := self.forms.values):
-            for index, start, end in Literals(values.keys() - known.pseudonyms.keys()).find(texts):
-                value = values[texts[index][start:end]]
+            for index, start, end in known.others(values).find_in(pieces, "forms"):
+                value = values[pieces[index].text[start:end]]
                 if value in known.pseudonyms and (label := self._label_of(known, value)):
                     labelled.append((index, Hit(start, end, label, level_of(label.name), value=value)))
         return labelled
@@ -187,6 +207,23 @@ class Finder:
                 known.categories[value] = label.name
                 return label
         return None
+
+
+def _columns(pieces: Sequence[Piece]) -> tuple[list[str], list[str | None]]:
+    listed = pieces if type(pieces) is list else list(pieces)
+    return [piece.text for piece in listed], names_of(listed)
+
+
+def _layouts(pieces: Sequence[Piece], parted: PartedPieces | None) -> Callable[[int], Layout]:
+    """By the index of a piece, what stands around it."""
+    layouts: dict[Placed | None, Layout] = {}
+
+    def around(index: int) -> Layout:
+        if (holder := parted.holder_of(index) if parted else None) not in layouts:
+            layouts[holder] = Layout(parted.within(holder) if parted and holder else pieces)
+        return layouts[holder]
+
+    return around
 
 
 def role_at(role: RoleAt, piece: Piece) -> Role:

@@ -5,6 +5,7 @@ from collections import ChainMap
 from collections.abc import Callable, Iterator, Mapping, Sequence
 
 from exeat.formats import Piece
+from exeat.redact.history import of_lengths
 from exeat.redact.vault import FORM, RESTORED, SETTING, Vault
 from exeat.scan import quoting
 from exeat.scan.quoting import Setting
@@ -68,8 +69,9 @@ class Forms:
     def restored_before(self, pieces: Sequence[Piece]) -> Iterator[tuple[int, list[tuple[int, int, str]]]]:
         """The pieces that a model wrote with pseudonyms in them, and where each of those stood."""
         lengths = self._vault.restored_lengths
-        for index, piece in enumerate(pieces) if lengths else ():
-            if len(text := piece.text.strip()) in lengths and (row := self._vault.row(name := self._name_of(text))):
+        for index in of_lengths(pieces, lengths) if lengths else ():
+            piece = pieces[index]
+            if row := self._vault.row(name := self._name_of(piece.text.strip())):
                 self._learn(name, row)  # For as long as the conversation goes on.
                 lead, size = _lead(piece.text), len(piece.text)
                 yield index, [(max(0, a + lead), min(size, b + lead), each) for a, b, each in json.loads(row)[1]]

@@ -15,6 +15,7 @@ from exeat.redact.body_stream import BodyStream
 from exeat.redact.credentials import MASK
 from exeat.redact.finding import Finder, Hit, RoleAt
 from exeat.redact.head import hits_in_host_names, host_hits, safe_host, safe_target
+from exeat.redact.history import in_parts
 from exeat.redact.joining import McpHistory
 from exeat.redact.judge import Judge, Place
 from exeat.redact.messages import Inspected, inspect_request, inspect_response
@@ -113,12 +114,19 @@ class Inspection:
             return f"{request.scheme}://{MASK}"
 
     def request(
-        self, request: HttpRequest, role_of: RoleOf | None = None, *, resigned: bool = False
+        self, request: HttpRequest, role_of: RoleOf | None = None, *, resigned: bool = False, is_history: bool = False
     ) -> Inspected[HttpRequest]:
-        """Without `role_of` this is a plain HTTP tool. `resigned`: the engine signs it afresh, so it may be edited."""
-        inspected = inspect_request(self._judge, request, role_of, resigned)
+        """Without `role_of` this is a plain HTTP tool. `resigned`: the engine signs it afresh, so it may be edited.
+
+        With `is_history`, most of it is likely to come again, and what is found in each message is remembered.
+        """
+        inspected = inspect_request(self._judge, request, role_of, resigned, is_history)
         self._last = request, inspected.stored
         return inspected
+
+    def in_parts(self, body: bytes) -> bytes:
+        """The same bytes of a model's request, in a form that is quicker to read and edit."""
+        return in_parts(body, self._judge.finder.key, self._judge.plan)
 
     def response(
         self,

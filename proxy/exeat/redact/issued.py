@@ -212,7 +212,8 @@ class Site:
         text = self.text
         if self.piece.key and len(text) <= _LONGEST_LINK and _RELATIVE.fullmatch(text) and "://" not in text:
             return [(0, len(text))]
-        return [(m.start(), m.start() + len(m[0].rstrip(".,;)]"))) for m in _URL.finditer(text)]
+        found = _URL.finditer(text, max(0, at - len("https"))) if (at := text.find("://")) >= 0 else ()
+        return [(m.start(), m.start() + len(m[0].rstrip(".,;)]"))) for m in found]
 
     def _link_around(self, start: int, end: int) -> tuple[int, int]:
         at = bisect_right(self._spans, (start, len(self.text))) - 1

@@ -4,9 +4,13 @@ import re
 from collections import defaultdict
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from functools import cached_property
+from itertools import islice
 
 from exeat.apis import Role
 from exeat.formats import JsonPath, Piece
+from exeat.formats.json_history import PartedPieces
+from exeat.formats.json_parts import Part, Parted, Run
+from exeat.redact.history import grow, shifted
 from exeat.scan import Finding, level_of
 
 _MIN_LENGTH = 6
@@ -14,14 +18,21 @@ _MIN_LENGTH = 6
 _FEW = 100
 """Up to here, one search for each value is quicker than splitting the text into words."""
 _MAX_AGENTS = 256
+_MAX_VERSIONS = 32
 _WORD = re.compile(r"[A-Za-z0-9]++")
+
+type _Spans = Sequence[tuple[int, tuple[int, int]]]
+"""Each with the index of its piece."""
 
 
 class Literals:
     """Finds any of some strings, unless a letter or digit is glued to it. Time is linear however many they are."""
 
-    def __init__(self, values: Iterable[str]) -> None:
+    def __init__(self, values: Iterable[str], earlier: "Literals | None" = None) -> None:
+        """A part that `earlier` has searched is searched again only if it holds a value that is new."""
         self._values = {value for value in values if len(value) >= _MIN_LENGTH}
+        self._version = object()
+        self._added_since = self._added_to(earlier) if earlier else {}
         self._searched: list[str] = []
         self._by_first_word: dict[str, set[tuple[int, int]]] = defaultdict(set)
         for value in self._values:
@@ -31,6 +42,39 @@ class Literals:
                     self._by_first_word[letter + word[0]].add((-1, len(value)))
             else:
                 self._searched.append(value)
+
+    def _added_to(self, earlier: "Literals") -> dict[object, set[str]]:
+        if not earlier._values <= self._values or (len(earlier._values) > _FEW) != (len(self._values) > _FEW):
+            return {}
+        added = self._values - earlier._values
+        steps = islice({earlier._version: set(), **earlier._added_since}.items(), _MAX_VERSIONS)
+        return {version: before | added for version, before in steps if len(before) + len(added) <= _FEW}
+
+    def find_in(self, pieces: Sequence[Piece], slot: str) -> list[tuple[int, int, int]]:
+        """As `find`. A part keeps the last result for each `slot`."""
+        if not self._values:
+            return []
+        if type(pieces) is not PartedPieces:
+            return list(self.find([piece.text for piece in pieces]))
+        found = shifted(pieces.starts, [self._in_run(pieces.body, run, slot) for run in pieces.runs])
+        return [(index, start, end) for index, (start, end) in found]
+
+    def _in_run(self, body: Parted, run: Run, slot: str) -> _Spans:
+        version, spans = run.facts.get(slot) or (None, ())
+        if version is not self._version:
+            spans = shifted(run.starts, [self._in_part(body, part, slot) for part in run.parts])
+            run.facts[slot] = self._version, spans
+        return spans
+
+    def _in_part(self, body: Parted, part: Part, slot: str) -> _Spans:
+        version, spans = part.facts.get(slot) or (None, ())
+        if version is not self._version:
+            texts, added = [piece.text for piece in part.pieces], self._added_since.get(version)
+            if added is None or any(map("\0".join(texts).__contains__, added)):
+                before, spans = len(spans), [(index, (start, end)) for index, start, end in self.find(texts)]
+                grow(body, part, max(0, len(spans) - before))
+            part.facts[slot] = self._version, spans
+        return spans
 
     def find(self, texts: Sequence[str]) -> Iterator[tuple[int, int, int]]:
         """Yields the index of the text, then start and end."""
@@ -125,15 +169,27 @@ def _splits_word(text: str, at: int) -> bool:
 class Known:
     """An agent's pseudonyms, looked up by value."""
 
-    def __init__(self, mapping: Mapping[str, str]) -> None:
+    def __init__(self, mapping: Mapping[str, str], earlier: "Known | None" = None) -> None:
         self.mapping = mapping
         pairs = sorted(mapping.items())
         self.size = len(pairs)
         # Sorted, so that every worker picks the same one if a value has two.
         self.pseudonyms = {value: pseudonym for pseudonym, value in pairs}
-        self.literals = Literals(self.pseudonyms)
+        self.literals: Literals = Literals(self.pseudonyms, earlier.literals if earlier else None)
+        self._others: dict[frozenset[str], Literals] = earlier._others if earlier else {}
         self.categories: dict[str, str] = {}
         """By value, filled in as values turn up."""
+
+    def others(self, values: Iterable[str]) -> Literals:
+        """For those that have no pseudonym. The same ones get the same object, whose searches parts remember."""
+        unknown = frozenset(value for value in values if value not in self.pseudonyms)
+        if (literals := self._others.get(unknown)) is None:
+            literals = Literals(unknown)
+            if len(self._others) >= _MAX_VERSIONS:
+                self._others.clear()
+            if len(unknown) <= _FEW:
+                self._others[unknown] = literals
+        return literals
 
 
 _cache: dict[int, Known] = {}
@@ -145,7 +201,7 @@ def known_for(mapping: Mapping[str, str]) -> Known:
     if known is None or known.size != len(mapping):
         if len(_cache) >= _MAX_AGENTS:
             _cache.clear()
-        known = Known(mapping)
+        known = Known(mapping, known)
         if mapping:
             _cache[id(mapping)] = known
     return known

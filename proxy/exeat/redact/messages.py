@@ -12,6 +12,7 @@ from exeat.redact.bodies import Body, RoleOf, inspect_body, restore_body
 from exeat.redact.body_headers import RANGE, decode_body, why_fixed, with_body
 from exeat.redact.credentials import is_signed
 from exeat.redact.head import inspect_headers, inspect_target, safe_host
+from exeat.redact.history import in_parts
 from exeat.redact.joining import McpHistory
 from exeat.redact.judge import Judge, Place
 from exeat.scan import NER, Restorer
@@ -42,7 +43,7 @@ class Inspected[M: (HttpRequest, HttpResponse)]:
 
 
 def inspect_request(
-    judge: Judge, request: HttpRequest, role_of: RoleOf | None, resigned: bool
+    judge: Judge, request: HttpRequest, role_of: RoleOf | None, resigned: bool, is_history: bool
 ) -> Inspected[HttpRequest]:
     watched = judge.plan.watches["request"]
     fixed = "its signature forbids an edit" if watched and not resigned and is_signed(request) else None
@@ -61,8 +62,9 @@ def inspect_request(
     try:
         decoded = _decode_request(judge, request)
         place = Place("request", "body", fixed)
-        body = inspect_body(judge, decoded, fields.get("content-type"), role_of, place)
-        if body.sent is not decoded or has_metadata_to_drop(judge, request.headers, request.body, decoded, place):
+        data = in_parts(decoded, judge.finder.key, judge.plan) if is_history else decoded
+        body = inspect_body(judge, data, fields.get("content-type"), role_of, place)
+        if body.sent is not data or has_metadata_to_drop(judge, request.headers, request.body, decoded, place):
             sent = with_body(sent, body.sent)
     except Refused as refusal:
         judge.violate(refusal.violation)

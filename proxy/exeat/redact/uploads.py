@@ -9,6 +9,7 @@ from urllib.parse import unquote
 from exeat.apis import Role
 from exeat.formats import Piece, codings
 from exeat.redact.finding import RoleAt, hits_of, role_at
+from exeat.redact.history import facts_at, where
 from exeat.redact.judge import Judge, Place
 from exeat.violation import Refused
 
@@ -21,15 +22,15 @@ _URL_SAFE = bytes.maketrans(b"-_", b"+/")
 _NOT_BASE64 = re.compile(rb"[^A-Za-z0-9+/]++")
 
 
-def encoded_uploads(pieces: Sequence[Piece], role: RoleAt) -> Iterator[tuple[int, bytes]]:
-    """By piece, the bytes that the provider will decode."""
-    for index, piece in enumerate(pieces):
-        if piece.key not in _KEYS or not piece.text:
-            continue
-        if piece.key == "data" and _HOLDERS_OF_DATA.isdisjoint(piece.path[-2:]):
-            continue
-        if role_at(role, piece) is Role.OPAQUE:
-            yield index, _decode(piece.text)
+def encoded_uploads(pieces: Sequence[Piece], role: RoleAt) -> Iterator[int]:
+    """The pieces that the provider will decode."""
+    return (index for index in where(pieces, _may_be_upload) if role_at(role, pieces[index]) is Role.OPAQUE)
+
+
+def _may_be_upload(piece: Piece) -> bool:
+    if piece.key not in _KEYS or not piece.text:
+        return False
+    return piece.key != "data" or not _HOLDERS_OF_DATA.isdisjoint(piece.path[-2:])
 
 
 def _decode(text: str) -> bytes:
@@ -54,6 +55,18 @@ class UploadSearch:
         self._judge = judge
         self._watches = [watch for watch in judge.plan.watches["request"] if watch.has_secrets]
         self._left = judge.plan.rules.inspection.max_request_bytes
+
+    def is_secret_in(self, pieces: Sequence[Piece], index: int) -> bool:
+        """As `holds_secret`, for an encoded upload. A history's screenshot that is clean is searched once."""
+        facts, own = facts_at(pieces, index)
+        key = own, *[watch.scanner for watch in self._watches]
+        # A plugin may answer otherwise the next time.
+        if key in facts and not self._judge.plan.extra:
+            return False
+        data = _decode(pieces[index].text)
+        if not (found := self.holds_secret(data)) and not data.startswith(GZIP_MAGIC):
+            facts[key] = True
+        return found
 
     def holds_secret(self, data: bytes) -> bool:
         """Refuses the call, unless the policy lets the secret travel on."""

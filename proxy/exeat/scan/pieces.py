@@ -40,6 +40,12 @@ def across(texts: Sequence[str], keys: Sequence[str | None], index: int) -> _Fou
                 yield index + 1, Finding(category, 0, len(value), level_of(category))
 
 
+def may_reach_out(texts: Sequence[str], index: int) -> bool:
+    """Whether `across` could find anything else if more texts stood before or after these."""
+    text = texts[index]
+    return "PRIVATE KEY" in text[-_REACH:] or text == "Secret" or (index + 1 == len(texts) and text.startswith("-"))
+
+
 def _key_lines(texts: Sequence[str], keys: Sequence[str | None], armour: int, category: str, step: int) -> _Found:
     """Reads down from the first line, or up from the last."""
     level, latest = level_of(category), armour

@@ -12,6 +12,7 @@ from typing import Any
 import orjson
 
 from exeat.audit.record import Entry, Record, format_time
+from exeat.audit.shared_parts import Shared
 from exeat.policy import BudgetRule, ConcurrencyRule, RateRule
 from exeat.store import controls, trail
 from exeat.store.budget_status import remember_limits, status
@@ -63,7 +64,7 @@ class Settlement:
     entry: Entry
     now: int
     spent: Amount = NOTHING
-    capture: bytes | None = None
+    capture: bytes | Shared | None = None
 
 
 @frozen

@@ -11,6 +11,7 @@ from exeat.audit import merkle
 from exeat.audit.chain import Chain, to_line
 from exeat.audit.filters import EVERYTHING, RecordFilter
 from exeat.audit.record import Entry, Record, parse_time
+from exeat.audit.shared_parts import Shared
 from exeat.errors import AuditError
 from exeat.store import captures
 from exeat.store.transaction import Transaction, marks, storable
@@ -47,7 +48,7 @@ _MOVE_HEAD = """INSERT INTO trail_heads (origin, size, last_hash, frontier) VALU
 _COMPARISONS = {"since": "timestamp >= ?", "until": "timestamp < ?"}
 
 
-def append(tx: Transaction, origin: str, entry: Entry, capture: bytes | None = None) -> Record:
+def append(tx: Transaction, origin: str, entry: Entry, capture: bytes | Shared | None = None) -> Record:
     """The head does not outlive the transaction, so it moves with the commit or not at all."""
     tx.lock(f"~trail:{origin}")  # Sorts after other keys, so it can be waited for.
     chain = head(tx, origin)
@@ -56,7 +57,7 @@ def append(tx: Transaction, origin: str, entry: Entry, capture: bytes | None = N
     moved = tx.known["head", origin] = chain.size, chain.last_hash, b"".join(chain.frontier)
     tx.upsert(_MOVE_HEAD, {origin: (origin, *moved)})
     if capture is not None:
-        captures.put(tx, entry.id, entry.timestamp, capture)
+        captures.put(tx, entry.id, entry.agent, entry.timestamp, capture)
     return record
 
 

@@ -45,7 +45,7 @@ def drop_records(notary: Notary, signed: Checkpoint, now: int, *, before: int, e
         if trail.first_seq(tx, origin) != first:
             return 0  # Another node was quicker.
         old = "FROM trail_records WHERE origin = ? AND seq < ?"
-        tx.execute(f"DELETE FROM captures WHERE id IN (SELECT id {old})", (origin, size))
+        captures.drop(tx, [record_id for (record_id,) in tx.all(f"SELECT id {old}", (origin, size))])
         tx.execute(f"DELETE {old}", (origin, size))
         trail.append(tx, origin, entry)
         return size - first

@@ -106,7 +106,7 @@ class Gemini(Dialect):
                 [config.get(key) for config in configs for key in ("maxOutputTokens", "max_output_tokens")],
                 [config.get(key) for config in configs for key in ("candidateCount", "candidate_count")],
             ),
-            messages=Messages(_messages, body),
+            messages=Messages(_messages, body, "contents"),
             tools=names(declared),
             params=other_fields(body, "model", "contents", "systemInstruction", "system_instruction"),
         )

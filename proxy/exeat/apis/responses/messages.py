@@ -98,7 +98,7 @@ class Responses(Dialect):
             model=text(get("model")) or None,
             stream=bool(get("stream")) or get("type") == "response.create",
             max_output_tokens=output_limit([get("max_output_tokens")]),
-            messages=Messages(_messages, document),
+            messages=Messages(_messages, document, "input"),
             tools=names(tool.get("name") or tool.get("type") for tool in map(obj, arr(get("tools")))),
             params=other_fields(document, "model", "input", "instructions"),
             continues=text(get("previous_response_id")) or conversation or None,

@@ -77,6 +77,9 @@ class Model(Kind):
             ),
         )
 
+    def inspect_request(self, request: HttpRequest, *, resigned: bool) -> Inspected[HttpRequest]:
+        return self.call.inspection.request(request, self.role_of, resigned=resigned, is_history=True)
+
     def plan(self, inspected: Inspected[HttpRequest], *, resigned: bool) -> tuple[HttpRequest, Claim]:
         sent, document = inspected.sent, inspected.document
         is_opaque_socket = is_upgrade(sent) and not self.endpoint.has_socket_turns
