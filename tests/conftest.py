@@ -18,6 +18,7 @@ for name in list(os.environ):
     if name.lower().endswith("_proxy") or name in {"EXEAT_STATE", "EXEAT_STORE"}:
         del os.environ[name]
 os.environ.update(DO_NOT_TRACK="1", HF_HUB_OFFLINE="1", AWS_EC2_METADATA_DISABLED="true", NO_COLOR="1")
+os.environ["EXEAT_NOTICES"] = "off"
 
 
 @pytest.fixture(autouse=True)

@@ -34,6 +34,12 @@ class StateDir:
         except RuntimeError:
             raise SetupError(f"the home folder in {path} is unknown; choose a state folder with --state") from None
 
+    @property
+    def flags(self) -> list[str]:
+        """What a command needs to find it from a terminal that lacks this one's variables."""
+        is_usual = str(self.path) == os.path.expanduser("~/.local/state/exeat")  # noqa: PTH111 (Path's can raise)
+        return [] if is_usual else ["--state", str(self.path)]
+
     def create(self) -> "StateDir":
         try:
             self.path.mkdir(mode=0o700, parents=True, exist_ok=True)

@@ -109,7 +109,10 @@ def test_halting_an_unknown_agent_says_so_on_stdout(store, run):
 def test_a_lasting_answer_is_shown_and_taken_only_where_it_is_offered(store, run):
     ask(store, "offered", why="It is new.\x1b[2J", lasting="allow it from now on")
     ask(store, "plain")
-    assert "  It is new.\\x1b[2J\n  To allow it from now on: exeat approvals approve offered" in run("approvals").stdout
+    assert (
+        "  It is new.\\x1b[2J\n  | POST /refund\n  To allow it from now on: exeat approvals approve offered"
+        in run("approvals").stdout
+    )
     assert "can only be approved once" in str(run("approvals", "approve", "plain", "--lasting").exception)
     assert run("approvals", "approve", "offered", "--lasting").exit_code == 0
     assert store.transact(lambda tx: approvals.decide(tx, "plain", True, "op", now(), is_lasting=True))

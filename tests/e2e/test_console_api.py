@@ -95,6 +95,7 @@ async def test_every_operation_answers_as_the_openapi_description_says(stack, pr
 
     commonest = (await ask("GET", "/refusals"))["groups"][0]
     assert (commonest["subject"], commonest["blocked"]) == ("paste.test", 2)
+    assert commonest["edit"]["diff"].count("\n+") == 1 and "paste.test" in commonest["edit"]["diff"]
     draft = yaml.safe_load(POLICY)
     draft["rules"]["network"]["allowed_domains"] += yaml.safe_load(commonest["allow"])["rules"]["network"][
         "allowed_domains"
@@ -105,6 +106,16 @@ async def test_every_operation_answers_as_the_openapi_description_says(stack, pr
     assert [(each["url"], each["before"], each["after"]) for each in changed] == [
         ("https://paste.test/x", "blocked", "allowed")
     ] * 2
+
+    assert (await ask("POST", "/grants", **commonest["grant"], duration="5m"))["host"] == "paste.test"
+    assert (await proxy.client.get("https://paste.test/x")).status_code == 200
+    assert len((await ask("GET", "/grants"))["grants"]) == 1
+    await ask("POST", "/grants", status=400, agent="default", host="127.0.0.1")
+    await ask("POST", "/grants/revoke", **commonest["grant"])
+    await ask("POST", "/grants/revoke", status=404, **commonest["grant"])
+    (live,) = (await ask("GET", "/agents"))["policies"]
+    assert "api.openai.com" in (await ask("GET", "/policies/{id}", live["digest"]))["text"]
+    await ask("GET", "/policies/{id}", "sha256:0", 404)
 
     await ask("POST", "/session", token=admin_token(proxy.state))
     await ask("DELETE", "/session")

@@ -106,6 +106,35 @@ async def test_an_approver_reveals_a_pseudonym_on_the_record(proxied, page):
     assert [record["call"]["tool"] for record in proxy.records()] == ["approval.reveal", "approval.deny", "refund"]
 
 
+async def test_an_operator_allows_a_refused_host_reads_the_live_policy_and_takes_the_host_back(proxied, page):
+    proxy = await proxied(POLICY)
+    await proxy.client.get("https://new.test/")
+    await log_in(page, proxy.admin, proxy.state)
+    await page.get_by_role("link", name="Refusals").first.click()
+    await expect(page.locator("main pre")).to_contain_text(
+        "+  network: {allowed_domains: [shop.test, search.test, new."
+    )
+    await press(page, "button", "Allow new.test")
+    await expect(page.locator("main").get_by_text("Allowed for default for 8 hours")).to_be_visible()
+    assert (await proxy.client.get("https://new.test/")).status_code == 200
+    await page.get_by_role("link", name="Take it back").click()
+    await page.get_by_role("button", name="Take back new.test").wait_for()
+    await press(page, "button", "Take back new.test")
+    await until(lambda: not proxy.proxy.engine.grants)
+    await page.get_by_role("link", name="policy.yaml").click()
+    await page.reload()
+    await expect(page.get_by_label("The merged policy")).to_contain_text("api.openai.com")
+
+
+async def test_an_approver_reads_why_and_gives_the_lasting_answer(proxied, page):
+    proxy = await proxied("rules: {network: {on_unlisted: ask}}")
+    await log_in(page, f"{proxy.admin}/approvals", proxy.state)
+    held = asyncio.create_task(proxy.client.get("https://new.test/"))
+    await expect(page.get_by_text("new.test is not an allowed host")).to_be_visible()
+    await press(page, "button", "Approve, and allow this host from now on")
+    assert [(await held).status_code, (await proxy.client.get("https://new.test/")).status_code] == [200, 200]
+
+
 async def test_by_keyboard_an_operator_approves_halts_resumes_and_replays(proxied, upstream, page):
     proxy = await proxied(POLICY)
     await log_in(page, proxy.admin, proxy.state)

@@ -50,6 +50,16 @@ async def test_an_operator_sees_the_redacted_request_and_approves_it(proxied, up
     assert [record["call"]["tool"] for record in proxy.records()] == ["approval.approve", "pay"]
 
 
+async def test_a_large_request_is_summarised_and_goes_on_whole(proxied, upstream):
+    proxy = await proxied(policy(PAY))
+    call = pay(proxy, first="word " * 150_000, amount=12, last="text " * 150_000)
+    (question,) = await waiting(proxy)
+    assert len(question.request) < 3000 and '"amount":12' in question.request
+    assert "parts are left out" in question.why
+    await decide(proxy, question, True)
+    assert ((await call).status_code, len(upstream.requests[0].json()["last"])) == (200, 750_000)
+
+
 async def test_an_approval_covers_one_request_and_not_its_twin(proxied, upstream):
     proxy = await proxied(policy(PAY))
     calls = [pay(proxy, amount=12) for _ in range(2)]

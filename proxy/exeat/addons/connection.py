@@ -219,7 +219,7 @@ class AgentConnection(Link):
         if self._shared.loopback and self._is_own_business(agent, destination):
             await loopback.carry_tunnel(destination, TunnelSides(stream, self._shared.loopback, self._accept))
             return
-        if not self._shared.playback and tunnel.is_tunnelled(self._engine, agent, destination):
+        if not self._shared.playback and await tunnel.is_tunnelled(self._engine, agent, destination):
             sides = TunnelSides(stream, self._shared.dialer, self._accept)
             try:
                 await tunnel.relay(self._engine, agent, destination, sides)

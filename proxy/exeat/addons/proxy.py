@@ -22,6 +22,7 @@ from exeat.certs import open_authority
 from exeat.clock import now as wall_clock
 from exeat.console.options import ConsoleOptions
 from exeat.console.server import Probes, serve_admin
+from exeat.engine import hosts
 from exeat.engine.checkpoint_jobs import CheckpointJobs
 from exeat.engine.keyring import Keyring
 from exeat.engine.plugins.loading import load_plugins
@@ -31,6 +32,7 @@ from exeat.engine.upkeep import Upkeep
 from exeat.errors import AuditError
 from exeat.fleet.fairness import FairEngine
 from exeat.fleet.master_key import key_mismatch
+from exeat.fleet.publishing import PUBLISH_SECONDS, Publisher
 from exeat.fleet.reloading import TICK_SECONDS, Reloader
 from exeat.fleet.roster import LiveRoster
 from exeat.own_requests import Client
@@ -83,6 +85,7 @@ class Proxy:
                 run=settings.run,
                 agent_run=settings.agent_run,
             )
+            engine.command_flags = state.flags
             playback = None
             if settings.playback:
                 from exeat.replay.playback import open_playback
@@ -106,6 +109,7 @@ class Proxy:
         self.shared.loopback = dialer_beside(dialer) if settings.carries_loopback else None
         self.connection_limits = ConnectionLimits(self.shared, self.metrics.evictions.inc)
         self._reloader = self._follow(roster) if isinstance(roster, LiveRoster) else None
+        self._publisher = Publisher(engine, self._reloader.faults_by_agent if self._reloader else dict)
         self._track()
         self._surveying = False
         self._servers: list[asyncio.Server] = []
@@ -151,7 +155,10 @@ class Proxy:
 
     def start(self) -> None:
         self.metrics.refresh()
+        self._publisher.publish_if_possible()
         self.upkeep.start()
+        self.upkeep.every(PUBLISH_SECONDS, self._publisher.tick)
+        self.upkeep.every(hosts.FOLLOW_SECONDS, lambda: hosts.follow_grants(self.engine))
         self.upkeep.every(_SWEEP_SECONDS, self._sweep)
         self.upkeep.every(_KEY_CHECK_SECONDS, lambda: asyncio.to_thread(self._check_key))
         if self._reloader:
@@ -242,6 +249,7 @@ class Proxy:
             with contextlib.suppress(AuditError):
                 await asyncio.to_thread(self._monitor.survey)
         await self.upkeep.stop(agents_gone=agents_gone)
+        await asyncio.to_thread(self._publisher.withdraw)
         await asyncio.to_thread(self._monitor.close)
         if self._admin:
             self._admin.stop()

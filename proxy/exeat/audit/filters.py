@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 from exeat.audit.record import parse_time
 
-_AGO = re.compile(r"([0-9]{1,6})([smhd])")
+_DURATION = re.compile(r"([0-9]{1,6})([smhd])")
 _SECONDS = {"s": 1, "m": 60, "h": 3600, "d": 86_400}
 
 
@@ -25,8 +25,13 @@ class RecordFilter:
 EVERYTHING = RecordFilter()
 
 
+def parse_duration(text: str) -> int | None:
+    """Such as `90m`, in microseconds."""
+    found = _DURATION.fullmatch(text)
+    return int(found[1]) * _SECONDS[found[2]] * 1_000_000 if found else None
+
+
 def parse_moment(text: str, now: int) -> int:
     """An ISO 8601 time, or an age such as `90m`. Raises ValueError."""
-    if ago := _AGO.fullmatch(text):
-        return now - int(ago[1]) * _SECONDS[ago[2]] * 1_000_000
-    return parse_time(text)
+    age = parse_duration(text)
+    return parse_time(text) if age is None else now - age

@@ -4,7 +4,9 @@ from collections.abc import Iterable
 from ipaddress import IPv4Address, IPv6Address
 
 from exeat.policy import Destination, Network, classify
-from exeat.policy.destination import LOCALHOST
+from exeat.policy.destination import LOCALHOST, LOOPBACK
+from exeat.policy.hosts import host_entry
+from exeat.policy.network import as_address
 from exeat.policy.providers import preset_for
 from exeat.violation import Reason, Violation
 
@@ -17,13 +19,29 @@ def check_destination(destination: Destination, network: Network, *, is_dialled:
         return Violation(Reason.DOMAIN_DENIED, rule, f"{destination} is on the deny list; remove it there to allow it")
     if not network.deny_all_other or network.allowed.match(destination):
         return None
-    entry = destination.host if destination.port in (80, 443) else str(destination)
-    message = f"{destination} is not allowed; add {entry} to {_ALLOWED} to allow it"
+    message = f"{destination} is not allowed; add {host_entry(destination)} to {_ALLOWED} to allow it"
     if preset := preset_for(destination):
         message += f", or add preset:{preset} to `extends`"
     elif is_dialled and _is_local(destination) and destination.port not in network.local_servers:
         message += _LOCAL_ADVICE
     return Violation(Reason.DOMAIN_DENIED, _ALLOWED, message)
+
+
+def can_be_granted(destination: Destination, network: Network) -> bool:
+    """Whether it lacks a place on the allow list, and is not known to be refused with one."""
+    if not network.deny_all_other or network.allowed.match(destination):
+        return False
+    return check_grant(destination, network) is None
+
+
+def check_grant(destination: Destination, network: Network) -> Violation | None:
+    """What would still refuse it once it was allowed, as far as can be told with no look-up."""
+    if network.denied.match(destination):
+        return check_destination(destination, network)
+    if destination.is_address or destination.is_localhost:
+        address = as_address(destination.host) if destination.is_address else LOOPBACK[0]
+        return check_address(destination, address, network)
+    return None
 
 
 def check_address(destination: Destination, address: IPv4Address | IPv6Address, network: Network) -> Violation | None:

@@ -1,9 +1,7 @@
 """`status`, `halt`, `resume` and `approvals`: people in control of running agents."""
 
-import getpass
 import json
 import os
-import sys
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
@@ -11,8 +9,9 @@ from typing import TYPE_CHECKING, Annotated, Any
 import typer
 
 from exeat import clock
-from exeat.cli.options import JsonOption, StateOption, StoreOption, agent_named
-from exeat.cli.output import warn
+from exeat.cli.approval_lines import describe, describe_values, start_of
+from exeat.cli.options import JsonOption, StateOption, StoreOption, agent_named, operator
+from exeat.cli.output import columns, say, warn
 from exeat.errors import SetupError
 from exeat.state import StateDir
 from exeat.wording import counted, printable
@@ -49,29 +48,43 @@ def register(app: typer.Typer) -> None:
 def status(
     agent: AgentArgument = None, state: StateOption = None, store: StoreOption = None, as_json: JsonOption = False
 ) -> None:
-    """Show what each agent has spent, holds and has left, and who is halted."""
+    """Show what each agent has spent, holds and has left, who is halted, and which policies fail to reload."""
     from exeat.audit.record import format_time
-    from exeat.store import budget_status, controls
+    from exeat.store import budget_status, controls, grants, live_policies
 
     now = clock.now()
     with _open(state, store) as opened:
         statuses, halts = opened.read(lambda tx: (budget_status.status(tx, now), controls.halts(tx)))
+        policies = [each for each in opened.read(live_policies.running) if agent in (None, each.agent)]
+        granted = [each for each in opened.read(lambda tx: grants.in_force(tx, now)) if agent in (None, each.agent)]
     if agent is not None:
         known = ", ".join(each.agent for each in statuses) or "none"
         statuses = [each for each in statuses if each.agent == agent]
         halts = [each for each in halts if each.covers(agent)]
-        if not statuses:
+        if not (statuses or policies):
             raise SetupError(printable(f"the store knows no agent named {agent}; it knows: {known}"))
     if as_json:
-        _print_json({"agents": [each.to_json() for each in statuses], "halts": [each.to_json() for each in halts]})
+        parts: dict[str, Sequence[Any]] = {"agents": statuses, "halts": halts, "policies": policies, "grants": granted}
+        _print_json({name: [each.to_json() for each in part] for name, part in parts.items()})
         return
     for each in halts:
         reason = f": {each.reason}" if each.reason else ""
-        _say(f"HALTED: {each.agent or 'all agents'}, by {each.actor} at {format_time(each.since)[:19]}Z{reason}")
+        say(f"HALTED: {each.agent or 'all agents'}, by {each.actor} at {format_time(each.since)[:19]}Z{reason}")
+    for live in policies:
+        if live.fault:
+            holds = "keeps its last good policy" if live.digest else "has no policy, and is refused"
+            say(f"RELOAD FAILED: {live.agent} {holds}", *(f"  {line}" for line in live.fault.split("\n")))
     for one in statuses:
-        _say(*_describe_agent(one))
+        title, *spend = _describe_agent(one)
+        running = [
+            f"  running under {live.source}, read at {format_time(live.loaded_at)[:19]}Z"
+            for live in policies
+            if live.agent == one.agent and live.loaded_at
+        ]
+        hosts = [f"  may also reach {grant.host} {grant.term}" for grant in granted if grant.agent == one.agent]
+        say(title, *running, *hosts, *spend)
     if not statuses:
-        _say("No agent has used this store yet.")
+        say("No agent has used this store yet.")
 
 
 def halt(
@@ -90,7 +103,7 @@ def halt(
         known = [each.agent for each in opened.read(lambda tx: budget_status.status(tx, now))]
         changed = opened.transact(lambda tx: controls.halt(tx, agent, now, operator(), reason))
     whom = (agent or "all agents") + (", though no such agent is known" if agent and agent not in known else "")
-    _say(f"Halted {whom}." if changed else f"Already halted: {whom}.")
+    say(f"Halted {whom}." if changed else f"Already halted: {whom}.")
     if not known:
         _warn(f"no agent has used {opened.name} yet; if one is running, check --state and --store")
     elif agent is not None and agent not in known:
@@ -110,13 +123,25 @@ def resume(agent: AgentArgument = None, state: StateOption = None, store: StoreO
         _warn(f"{agent} stays halted, because all agents are; `exeat resume` with no name lifts that")
         raise typer.Exit(1)
     names = ", ".join(each.agent or "all agents" for each in lifted)
-    _say(f"Resumed {names}." if lifted else f"{agent} is not halted." if agent else "Nothing is halted.")
+    say(f"Resumed {names}." if lifted else f"{agent} is not halted." if agent else "Nothing is halted.")
 
 
 def approvals(
-    context: typer.Context, state: StateOption = None, store: StoreOption = None, as_json: JsonOption = False
+    context: typer.Context,
+    watch: Annotated[bool, typer.Option("--watch", help="Stay, and ask about each call. One key answers.")] = False,
+    state: StateOption = None,
+    store: StoreOption = None,
+    as_json: JsonOption = False,
 ) -> None:
     """List the calls that wait for approval, or answer one."""
+    if watch:
+        if context.invoked_subcommand or as_json:
+            raise SetupError("--watch takes no subcommand and no --json")
+        from exeat.cli.watching import watch_approvals
+
+        with _open(state, store) as opened:
+            watch_approvals(opened)
+        return
     if context.invoked_subcommand is None:
         list_pending(state, store, as_json)
         return
@@ -135,11 +160,11 @@ def list_pending(state: StateOption = None, store: StoreOption = None, as_json: 
         _print_json([approval.to_json() for approval in waiting])
         return
     for approval in waiting:
-        preview = "\n".join(approval.request[:_PREVIEW_CHARACTERS].split("\n")[:_PREVIEW_LINES])
-        _say(*_describe_approval(approval, preview))
+        preview = start_of(approval, _PREVIEW_LINES, _PREVIEW_CHARACTERS)
+        say(*describe(approval, preview), *_offer(approval))
         if hidden := len(approval.request) - len(preview):
-            _say(f"  {hidden:,} more characters: exeat approvals show {approval.id[:_SHORTEST_ID]}")
-    _say("Answer with `exeat approvals approve ID` or `deny ID`." if waiting else "No call is waiting for approval.")
+            say(f"  {hidden:,} more characters: exeat approvals show {approval.id[:_SHORTEST_ID]}")
+    say("Answer with `exeat approvals approve ID` or `deny ID`." if waiting else "No call is waiting for approval.")
 
 
 def show(
@@ -158,12 +183,11 @@ def show(
     if as_json:
         _print_json(approval.to_json() | ({"revealed": values} if reveal else {}))
         return
-    _say(*_describe_approval(approval, approval.request))
-    _say(*(f"  {pseudonym} is {json.dumps(value, ensure_ascii=False)}" for pseudonym, value in values.items()))
-    if reveal and not values:
-        _say("It holds no pseudonym whose value is known.")
-    elif not reveal and "EXEAT_" in approval.request:
-        _say("Add --reveal to see the values behind its pseudonyms. That is recorded.")
+    say(*describe(approval, approval.request), *_offer(approval))
+    if reveal:
+        say(*describe_values(values))
+    elif "EXEAT_" in approval.request:
+        say("Add --reveal to see the values behind its pseudonyms. That is recorded.")
 
 
 def _reveal(store: "Store", approval: "Approval") -> dict[str, str]:
@@ -201,7 +225,7 @@ def _decide(id: str, approved: bool, state: Path | None, url: str | None, *, is_
         ):
             _warn(f"call {approval.id} was answered or gave up a moment ago")
             raise typer.Exit(1)
-    _say(f"{'Approved' if approved else 'Denied'} call {approval.id}: {approval.tool} by {approval.agent}.")
+    say(f"{'Approved' if approved else 'Denied'} call {approval.id}: {approval.tool} by {approval.agent}.")
 
 
 def _choose(store: "Store", prefix: str) -> "Approval":
@@ -222,18 +246,9 @@ def _pending(store: "Store") -> "list[Approval]":
     return store.read(lambda tx: pending(tx, clock.now()))
 
 
-def _describe_approval(approval: "Approval", request: str) -> Iterator[str]:
-    from exeat.store.approvals import NEVER
-
-    seconds = max(approval.expires_at - clock.now(), 0) // 1_000_000
-    left = "until it is answered" if approval.expires_at == NEVER else f"{seconds} s left"
-    yield f"{approval.id}  {approval.tool}  by {approval.agent}  ({left})"
-    if approval.why:
-        yield f"  {approval.why}"
+def _offer(approval: "Approval") -> Iterator[str]:
     if approval.lasting:
         yield f"  To {approval.lasting}: exeat approvals approve {approval.id[:_SHORTEST_ID]} --lasting"
-    # The bar shows which lines the agent wrote, so it cannot forge another entry in the list.
-    yield from (f"  | {line}" for line in request.replace("\r\n", "\n").split("\n"))
 
 
 def _describe_agent(agent: "AgentStatus") -> Iterator[str]:
@@ -258,13 +273,7 @@ def _describe_agent(agent: "AgentStatus") -> Iterator[str]:
         ]
         for budget in agent.budgets
     ]
-    yield from _columns([["budget for", "period", "limit", "spent", "held", "remaining", "resets"], *rows])
-
-
-def _columns(rows: Sequence[Sequence[str]]) -> Iterator[str]:
-    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
-    for row in rows:
-        yield "  " + "  ".join(cell.ljust(width) for cell, width in zip(row, widths, strict=True)).rstrip()
+    yield from columns([["budget for", "period", "limit", "spent", "held", "remaining", "resets"], *rows])
 
 
 def _open(state: Path | None, url: str | None, *, create: bool = False) -> "Store":
@@ -276,18 +285,6 @@ def _open(state: Path | None, url: str | None, *, create: bool = False) -> "Stor
 def _check_name(agent: str | None) -> None:
     if agent is not None and not (agent and agent.isprintable()):
         raise SetupError("the agent's name is empty or not text; leave it out to mean every agent")
-
-
-def operator() -> str:
-    try:
-        return getpass.getuser()
-    except (KeyError, OSError):  # Containers often run under an id with no name.
-        return f"uid {os.getuid()}"
-
-
-def _say(*lines: str) -> None:
-    encoding = sys.stdout.encoding
-    print("\n".join(map(printable, lines)).encode(encoding, "backslashreplace").decode(encoding))
 
 
 def _warn(message: str) -> None:

@@ -8,16 +8,17 @@ from urllib.parse import urlsplit
 
 import typer
 
-from exeat.cli.options import JsonOption, PolicyOption, StateOption
-from exeat.cli.output import emit
+from exeat.cli.options import JsonOption, PolicyOption, StateOption, StoreOption
+from exeat.cli.output import emit, warn
 from exeat.cli.proxy_options import PluginOption
-from exeat.errors import SetupError
+from exeat.errors import ExeatError, SetupError
 from exeat.state import StateDir
 from exeat.wording import printable
 
 if TYPE_CHECKING:
     from exeat.audit.record import Record
     from exeat.http_messages import HttpRequest
+    from exeat.store.grants import Grant
 
 _BODY_SHOWN = 2000
 _UNJUDGED = (
@@ -41,6 +42,7 @@ def explain(
     ] = None,
     plugin: PluginOption = None,
     state: StateOption = None,
+    store: StoreOption = None,
     as_json: JsonOption = False,
 ) -> None:
     """Show each stage's verdict on a call, and the policy line behind it. Sends nothing. Exits 1 on a refusal."""
@@ -57,7 +59,10 @@ def explain(
     request = _request(method, url, header or [], data)
     cache = StateDir.locate(state).path / "cache"
     head_only, plugins = data is None and needs_body(loaded, request), load_plugins(plugin or ())
-    record, sent = dry_run(loaded, request, cache if cache.is_dir() else None, plugins, head_only=head_only)
+    granted = _grants(StateDir.locate(state), store, loaded.agent)
+    record, sent = dry_run(
+        loaded, request, cache if cache.is_dir() else None, plugins, head_only=head_only, grants=granted
+    )
     unjudged = _UNJUDGED if head_only and record["outcome"] == "aborted" and record["call"]["kind"] == "http" else None
     status = 1 if record["policy"]["decision"] == "blocked" else 0
     if as_json:
@@ -68,6 +73,20 @@ def explain(
         emit((f"{printable(line)}\n" for line in _lines(record, request, sent, unjudged)), status)
     if status:
         raise typer.Exit(status)
+
+
+def _grants(state: StateDir, url: str | None, agent: str) -> "list[Grant]":
+    from exeat import clock
+    from exeat.store import grants, open_store
+
+    try:
+        if not (url or state.database.exists()):
+            return []
+        with open_store(state, url, create=False) as store:
+            return [each for each in store.read(lambda tx: grants.in_force(tx, clock.now())) if each.agent == agent]
+    except (ExeatError, OSError) as error:
+        warn(f"hosts from `exeat allow` are left out: {error}")
+        return []
 
 
 def _request(method: str, url: str, headers: list[str], data: str | None) -> "HttpRequest":

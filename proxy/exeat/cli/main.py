@@ -39,6 +39,7 @@ _PANELS = {
     "Control": (
         ("status", "control", "Show what each agent has spent and has left."),
         ("approvals", "control", "Answer the calls that wait for approval."),
+        ("allow", "allow", "Allow a host, with no restart."),
         ("marks", "marks", "Show or clear what agents have read that is untrusted or private."),
         ("halt", "control", "Stop an agent, or all of them."),
         ("resume", "control", "Lift a halt."),

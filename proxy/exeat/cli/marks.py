@@ -6,8 +6,8 @@ from typing import Annotated
 import typer
 
 from exeat import clock
-from exeat.cli.control import AgentArgument, operator
-from exeat.cli.options import JsonOption, StateOption, StoreOption
+from exeat.cli.control import AgentArgument
+from exeat.cli.options import JsonOption, StateOption, StoreOption, operator
 from exeat.cli.output import emit
 from exeat.state import StateDir
 from exeat.wording import printable

@@ -1,5 +1,7 @@
 """Options that several commands share."""
 
+import getpass
+import os
 from pathlib import Path
 from typing import Annotated
 
@@ -39,6 +41,14 @@ def agent_named(given: str | None) -> str | None:
     from exeat.policy import agent_here
 
     return agent_here()
+
+
+def operator() -> str:
+    """Who gave the command, for its record."""
+    try:
+        return getpass.getuser()
+    except (KeyError, OSError):  # Containers often run under an id with no name.
+        return f"uid {os.getuid()}"
 
 
 def host_and_port(given: str, flag: str) -> tuple[str, int]:

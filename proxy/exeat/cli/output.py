@@ -4,13 +4,14 @@ import contextlib
 import os
 import shutil
 import sys
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING
 
 import typer
 
 from exeat.errors import AuditError, SetupError
+from exeat.wording import printable
 
 if TYPE_CHECKING:
     from exeat.audit.files import Progress
@@ -66,6 +67,17 @@ def save(path: Path, chunks: Iterable[str]) -> None:
             draft.unlink(missing_ok=True)
     except OSError as error:
         raise SetupError(f"cannot write {path}: {error.strerror}") from None
+
+
+def columns(rows: Sequence[Sequence[str]]) -> Iterator[str]:
+    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    for row in rows:
+        yield "  " + "  ".join(cell.ljust(width) for cell, width in zip(row, widths, strict=True)).rstrip()
+
+
+def say(*lines: str) -> None:
+    encoding = sys.stdout.encoding
+    print("\n".join(map(printable, lines)).encode(encoding, "backslashreplace").decode(encoding))
 
 
 def warn(message: str) -> None:

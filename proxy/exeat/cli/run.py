@@ -44,7 +44,7 @@ def run(
     from exeat.cli.run_secrets import Secrets
     from exeat.policy import notes_on
     from exeat.policy.gaps import left_open, left_open_in_brief
-    from exeat.telemetry import logs
+    from exeat.telemetry import logs, notices
     from exeat.telemetry.summary import Summary
 
     _check_usage(options, isolate, agent)
@@ -75,6 +75,7 @@ def run(
 
         proxy, summary = Proxy(settings, roster), Summary()
         proxy.engine.observers.append(summary.observe)
+        notices.announce_approvals(proxy.engine, terminal=2, is_isolated=isolate)
         notes = [note for policy in roster.policies.values() for note in notes_on(policy)]
         for policy in roster.policies.values():
             for line in left_open_in_brief(policy):

@@ -30,7 +30,7 @@ def serve(options: ProxyOptions) -> None:
     from exeat.addons.listeners import allow_many_sockets
     from exeat.policy import notes_on
     from exeat.policy.gaps import left_open_in_brief
-    from exeat.telemetry import logs
+    from exeat.telemetry import logs, notices
 
     signal.signal(signal.SIGHUP, signal.SIG_IGN)  # One that comes during start-up must not end the process.
     logs.configure(sys.stderr)
@@ -44,6 +44,7 @@ def serve(options: ProxyOptions) -> None:
         from exeat.addons.proxy import Proxy
 
         proxy = Proxy(replace(settings, tally=tally), roster)
+        notices.announce_approvals(proxy.engine, terminal=2)
         if tally is None or tally.slot == 0:
             logs.log.info(which)
             for agent, policy in roster.policies.items():

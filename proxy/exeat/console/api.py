@@ -79,7 +79,7 @@ OPERATIONS = (
         "GET", "/calls/{id}/proof", "evidence.proof", inputs.Identified, "Proof", "An inclusion proof", "child"
     ),
     ApiOperation("GET", "/conversation", "bodies.conversation", inputs.Thread, "Turns", "Turns, oldest first", "child"),
-    ApiOperation("GET", "/agents", "control.agents", inputs.Input, "Agents", "Each agent's spend, budgets and halt"),
+    ApiOperation("GET", "/agents", "control.agents", inputs.Input, "Agents", "Each agent's spend, halt and policy"),
     ApiOperation("POST", "/halt", "control.halt", inputs.Halting, "Halts", "Refuse new calls and cut open ones"),
     ApiOperation("POST", "/resume", "control.resume", inputs.Resuming, "Halts", "Lift one agent's halt, or every halt"),
     ApiOperation(
@@ -98,6 +98,18 @@ OPERATIONS = (
         inputs.Identified,
         "Revealed",
         "The values behind a held call's pseudonyms. This is recorded.",
+    ),
+    ApiOperation("GET", "/grants", "control.granted", inputs.Input, "Grants", "The hosts that people have allowed"),
+    ApiOperation("POST", "/grants", "control.grant", inputs.Granting, "Grant", "Allow a host for an agent"),
+    ApiOperation("POST", "/grants/revoke", "control.revoke", inputs.GrantedHost, "Grant", "Take a host back"),
+    ApiOperation(
+        "GET",
+        "/policies/{id}",
+        "policies.one",
+        inputs.Identified,
+        "Policy",
+        "A policy in force, by its digest",
+        "child",
     ),
     ApiOperation("POST", "/drafts/check", "drafts.check", inputs.Draft, "Check", "Validate a draft policy", "child"),
     REPLAY,

@@ -35,7 +35,7 @@ _HEADERS = {
     "Cache-Control": "no-store",
 }
 _TYPES = {".html": "text/html", ".css": "text/css", ".js": "text/javascript", ".svg": "image/svg+xml"}
-_PAGES = re.compile(r"/(|traffic|calls/[^/]+|conversation|refusals|approvals|agents|policy)")
+_PAGES = re.compile(r"/(|traffic|calls/[^/]+|conversation|refusals|approvals|agents|policy|policies/[^/]+)")
 _APP, _LOGIN = "/static/index.html", "/static/open/login.html"
 _NEEDS_TOKEN = "this needs the admin token, as `Authorization: Bearer TOKEN`; `exeat console --token` prints it"
 

@@ -19,7 +19,9 @@ from exeat.audit.filters import RecordFilter, parse_moment
 from exeat.audit.record import MAX_TEXT, Decision
 from exeat.clock import now
 from exeat.console.problems import Problem
+from exeat.engine.granting import read_duration, read_host
 from exeat.store.console_queries import RecordPosition
+from exeat.store.grants import DEFAULT_DURATION
 from exeat.violation import Reason
 from exeat.wording import printable
 
@@ -55,6 +57,10 @@ def _moment(text: Any) -> int:
         return parse_moment(text, now())
     except (ValueError, TypeError, OverflowError):
         raise ValueError("expected a time such as 2026-12-20T10:30:00Z, or 90m for that long ago") from None
+
+
+def _duration(text: Any) -> int | None:
+    return read_duration(str(text))
 
 
 def _printable(text: str) -> str:
@@ -140,6 +146,17 @@ class Resuming(Input):
 
 class Halting(Resuming):
     reason: str = Field("", max_length=500)
+
+
+class GrantedHost(Input):
+    agent: Agent
+    host: Annotated[str, Field(max_length=1024), AfterValidator(read_host)]
+
+
+class Granting(GrantedHost):
+    duration: Annotated[int | None, PlainValidator(_duration), _TEXT] = Field(
+        DEFAULT_DURATION, validate_default=True, description="Such as `30m`, `7d` or `forever`."
+    )
 
 
 class Draft(Input):

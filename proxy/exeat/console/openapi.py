@@ -52,6 +52,8 @@ def _operation(operation: ApiOperation, takes: Json) -> Json:
         problems = problems | {"404": "Nothing has this id."}
         parameters.append({"name": "id", "in": "path", "required": True, "schema": fields.pop("id")})
         required.remove("id")
+    if operation.name == "control.revoke":
+        problems = problems | {"404": "There is no such grant."}
     if operation is REPLAY:
         problems = problems | {"409": "The audit trail does not verify."}
     described: Json = {

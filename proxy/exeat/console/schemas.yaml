@@ -20,8 +20,14 @@ Halts: {changed: boolean, halts: [Halt]}
 Status: {version: string, now: time, approvals: integer, halts: [Halt]}
 Spend: {usd: decimal, tokens: integer}
 Periods: {hour: Spend, day: Spend, month: Spend, total: Spend}
+Grant: {agent: string, host: string, actor: string, since: time, expires_at: time or null, saved: boolean}
+Grants: {grants: [Grant]}
+Policy: {name: string, version: string, digest: string, summary: [{heading: string, text: string}], text: string}
 Agents:
   halts: [Halt]
+  grants: [Grant]
+  policies:
+    - {agent: string, origin: string, source: string, digest: string or null, loaded_at: time or null, fault: string or null}
   agents:
     - agent: string
       halted: boolean
@@ -60,6 +66,8 @@ Overview:
   behind: integer
   chains: [{origin: string, size: integer}]
   verification: Verification or null
+Edit: {file: string, diff: string}
+Grantable: {agent: string, host: string}
 Refusals:
   more: integer
   behind: integer
@@ -73,6 +81,8 @@ Refusals:
       last_id: string or null
       message: string or null
       allow: string or null
+      edit: Edit or null
+      grant: Grantable or null
       source: string or null
 
 Call:

@@ -6,7 +6,7 @@ from exeat.console.evidence import verification_json
 from exeat.console.inputs import Focus, Timespan
 from exeat.console.problems import Json
 from exeat.console.site import Site
-from exeat.store import Transaction, rollups, trail
+from exeat.store import Transaction, live_policies, rollups, trail
 from exeat.store.meters import plain
 from exeat.store.rollups import OTHER, WINDOWS, Cause, Totals
 
@@ -34,14 +34,18 @@ def overview(site: Site, focus: Focus) -> Json:
 
 
 def refusals(site: Site, period: Timespan) -> Json:
-    from exeat.replay.allowing import allowing_lines  # Here, because the overview runs in the proxy's process.
+    # Here, because the overview runs in the proxy's process.
+    from exeat.console.policies import edit_for
+    from exeat.replay.allowing import allowing_lines, unlisted_host
 
     def read(tx: Transaction) -> Json:
         groups, causes = [], rollups.by_name(tx, "cause", WINDOWS[period.window], now(), period.agent)
+        live = live_policies.running(tx)
         for name, totals in list(causes.items())[:_MOST_ROWS]:
             cause, (timestamp, record_id) = Cause.named(name), totals.latest_call
             record = trail.find(tx, record_id)
             typical = record if cause.subject != OTHER else None
+            lines, host = (allowing_lines(typical), unlisted_host(typical)) if typical else (None, None)
             groups.append(
                 {
                     "reason": cause.reason,
@@ -52,7 +56,9 @@ def refusals(site: Site, period: Timespan) -> Json:
                     "last_at": format_time(timestamp),
                     "last_id": record and record_id,
                     "message": typical and typical["violation"]["message"],
-                    "allow": (typical and allowing_lines(typical)) or None,
+                    "allow": lines or None,
+                    "edit": edit_for(typical, lines, live, tx.origin) if typical and lines else None,
+                    "grant": {"agent": typical["agent"], "host": host} if typical and host else None,
                     "source": typical and _source(typical),
                 }
             )

@@ -1,14 +1,17 @@
 """Holds a call until a person decides."""
 
 import contextlib
+import shlex
 import uuid
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 from exeat.audit.record import body_hash
+from exeat.engine.approval_summary import MAX_SHOWN_CHARACTERS, body_text, summarise
 from exeat.engine.call import Call
 from exeat.engine.door import Redacted, ToolUse
 from exeat.engine.plugins.api import PendingCall
+from exeat.engine.services import Engine
 from exeat.engine.tools import ServedTool, shown_json
 from exeat.errors import AuditError
 from exeat.policy import Tool
@@ -18,9 +21,8 @@ from exeat.store import Transaction, approvals, pseudonyms
 from exeat.violation import Reason, Refused, Violation
 
 type Answers = Callable[[str], approvals.ApprovalAnswer]
-"""Gives the answer for a tool, by its name."""
+"""Gives the answer for a tool's name, or for a question's topic."""
 
-MAX_SHOWN_CHARACTERS = 1024 * 1024
 MAX_WAITING = 50
 """For each agent, so that none can bury the list that a person has to read."""
 _POLL_SECONDS = 0.2
@@ -37,6 +39,10 @@ class Question:
     """The wording of a second kind of yes, such as "allow this host from now on". Whoever asks gives it effect."""
     subject: str | None = None
     """What that answer would cover."""
+    topic: str | None = field(default=None, kw_only=True)
+    """An agent's calls with the same topic ask once, and share the answer."""
+    on_lasting: Callable[[Transaction, str], None] | None = field(default=None, kw_only=True)
+    """Given who chose the lasting answer. It runs before any call goes on, and also if all of them have left."""
 
 
 def show_request(pending: PendingCall, redacted: Redacted | None) -> str:
@@ -47,7 +53,7 @@ def show_request(pending: PendingCall, redacted: Redacted | None) -> str:
     if redacted.description:
         return f"{title}\n\n{redacted.description}"
     headers = "".join(f"{name}: {value}\n" for name, value in redacted.headers) + "\n" if pending.url else ""
-    return f"{title}\n{headers}{redacted.body.decode('utf-8', 'backslashreplace')}"
+    return f"{title}\n{headers}{body_text(redacted.body)}"
 
 
 def show_use(call: Call, use: ToolUse) -> str:
@@ -69,13 +75,11 @@ async def await_approval(
         message = f"{name} would have waited for approval"
         call.trace.enforce("approval", Violation(Reason.APPROVAL_DENIED, rule, message))
         return None
-    if len(request) > MAX_SHOWN_CHARACTERS:
-        message = f"{name} needs approval, and the request is too long to show to anyone; send less"
-        raise Refused(Violation(Reason.APPROVAL_DENIED, rule, message))
 
-    answer = answers(name) if answers else await call.overhead.paused(_ask_operator(call, name, request, question))
+    about = question.topic or name
+    answer = answers(about) if answers else await call.overhead.paused(_ask_operator(call, name, request, question))
     answer = replace(answer, is_lasting=answer.is_lasting and question.lasting is not None)
-    call.trace.answered(name, answer.status, answer.actor, answer.is_lasting)
+    call.trace.answered(about, answer.status, answer.actor, answer.is_lasting)
     if answer.status == "approved":
         chosen = f": {question.lasting}" if answer.is_lasting else ""
         call.trace.passed("approval", f"approved by {answer.actor}{chosen}", rule)
@@ -83,7 +87,8 @@ async def await_approval(
     if answer.status == "denied":
         raise Refused(Violation(Reason.APPROVAL_DENIED, rule, f"an operator denied this call to {name}"))
     seconds = call.policy.rules.approvals.timeout_seconds
-    message = f"nobody approved {name} within {seconds:g} s; an operator answers with `exeat approvals`"
+    command = shlex.join(["exeat", "approvals", *(call.engine.command_flags or ())])
+    message = f"nobody approved {name} within {seconds:g} s; an operator answers with `{command}`"
     raise Refused(Violation(Reason.APPROVAL_DENIED, rule, message))
 
 
@@ -111,25 +116,42 @@ async def _ask_operator(call: Call, name: str, request: str, question: Question)
     deadline = now + int(call.policy.rules.approvals.timeout_seconds * 1_000_000)
     cause = f"It is made during {call.trace.during}." if call.trace.during else ""
     why = await engine.compute(call.inspection.slow, call.masked, f"{question.why} {cause}".strip())
-    approval = approvals.Approval(asked, call.agent, name, digest, request, now, deadline, why, question.lasting)
+    shown, warning = await engine.compute(len(request) > MAX_SHOWN_CHARACTERS, summarise, request)
+    why = f"{why} {warning}".strip()
+    approval = approvals.Approval(asked, call.agent, name, digest, shown, now, deadline, why, question.lasting)
+    await call.save_values()  # So that the person can have them revealed.
+    if question.topic is None or engine.inline:
+        return await _wait(engine, approval, question)
+    return await engine.questions.join((call.agent, question.topic), lambda: _wait(engine, approval, question))
 
-    def enqueue(tx: Transaction) -> None:
-        if approvals.count_waiting(tx, call.agent, now) >= MAX_WAITING:
+
+async def _wait(engine: Engine, approval: approvals.Approval, question: Question) -> approvals.ApprovalAnswer:
+    asked, agent, now = approval.id, approval.agent, approval.requested_at
+
+    def enqueue(tx: Transaction) -> bool:
+        """False if another worker has already put the question."""
+        if approvals.count_waiting(tx, agent, now) >= MAX_WAITING:
             message = f"{MAX_WAITING} of this agent's calls already wait for approval; try again when one is answered"
             raise Refused(Violation(Reason.RATE_LIMIT, "exeat.max_waiting_approvals", message, retry_after=10))
-        approvals.request(tx, approval)
+        is_new = question.topic is None or question.topic not in approvals.topics(tx, agent, now)
+        approvals.request(tx, approval, question.topic)
+        return is_new
 
-    await call.save_values()  # So that the person can have them revealed.
     try:
-        await engine.commit(enqueue)
-        engine.announce(approval, engine.approval_observers)
+        if await engine.commit(enqueue):
+            engine.announce(approval, engine.approval_observers)
         while True:
             answer = (await engine.read(lambda tx: approvals.poll(tx, [asked], engine.now())))[asked]
             if answer.status == "expired":
                 await engine.commit(lambda tx: approvals.expire(tx, engine.now()))
             if answer.status != "pending":
-                return answer if answer.digest == digest else approvals.ApprovalAnswer("withdrawn")
+                break
             await engine.sleep(_POLL_SECONDS)
+        if answer.digest != approval.digest:
+            return approvals.ApprovalAnswer("withdrawn")
+        if answer.is_lasting and (keep := question.on_lasting):
+            await engine.commit(lambda tx: keep(tx, answer.actor or "an operator"))
+        return answer
     finally:
         with contextlib.suppress(AuditError):
             await engine.commit(lambda tx: approvals.withdraw(tx, asked))

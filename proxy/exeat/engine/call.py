@@ -246,6 +246,10 @@ class Call:
             self._masked = {}
         self.tool, self.inspection, self.is_named = tool, self.new_inspection(tool), True
 
+    def widen(self, policy: Policy) -> None:
+        """Take the same policy with the hosts that a person has allowed."""
+        self.policy = policy
+
     def speaks(self, api: str) -> None:
         """Its request has turned out to be in this API. The rules stay the same."""
         self.tool = self.policy.speaking(self.tool, api)

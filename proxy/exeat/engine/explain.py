@@ -25,6 +25,7 @@ from exeat.policy import Destination, Policy
 from exeat.state import StateDir
 from exeat.store import open_memory_store
 from exeat.store.approvals import ApprovalAnswer
+from exeat.store.grants import Grant
 from exeat.violation import Refused
 
 # Not a success, so nothing reads it as a model's reply, and not a failure either.
@@ -38,6 +39,7 @@ def explain(
     plugins: Sequence[Plugin] = (),
     *,
     head_only: bool = False,
+    grants: Sequence[Grant] = (),
 ) -> tuple[Record, HttpRequest | None]:
     """The call's record, and the request that would have gone upstream. Limits start from nothing spent.
 
@@ -53,8 +55,9 @@ def explain(
         engine = Engine(
             state, store, OneAgent(policy), capture=False, inline=True, plugins=deciding, cache_dir=cache_dir
         )
+        engine.grants = {policy.agent: grants}
         door: Door
-        if request.scheme == "https" and is_tunnelled(engine, policy.agent, request.destination):
+        if request.scheme == "https" and asyncio.run(is_tunnelled(engine, policy.agent, request.destination)):
             call = Call(engine, policy.agent, "tunnel")
             door = TunnelDoor(call, request.destination, _NoTunnel(upstream, request))
         else:

@@ -22,7 +22,7 @@ from typing import Any
 from exeat.audit.record import Entry, Outcome, Record
 from exeat.checks.destination import check_address, check_claims, check_destination
 from exeat.checks.tools import check_one_reading, check_shares_request, governing
-from exeat.engine import admission, tool_pins
+from exeat.engine import admission, hosts, tool_pins
 from exeat.engine.approval import Answers, Question, await_approval, show_request, show_use
 from exeat.engine.call import Call
 from exeat.engine.causes import Causes
@@ -127,10 +127,11 @@ class Pipeline:
         if head.fault:
             raise Refused(head.fault)
         await self._check_halt()
+        is_new_host = False
         if request:
-            network, self._destination = call.policy.network, request.destination
-            if trace.enforce("destination", check_destination(request.destination, network)):
-                trace.passed("destination", "", network.allowed.match(request.destination))
+            self._destination = destination = request.destination
+            await hosts.take_grants(call, destination)
+            is_new_host = hosts.enforce(call, destination, check_destination(destination, call.policy.network))
             trace.at("destination")
             call.inspection.host(request.destination)
             if mismatch := check_claims(request.destination, head.claims):
@@ -139,6 +140,8 @@ class Pipeline:
         if all(trace.enforce("tool", check_listed(tool, call.policy)) for tool in tools):
             trace.passed("tool", call.name_of(chosen), chosen.rule)
         trace.enforce("tool", check_one_reading(tools, chosen))
+        if request and is_new_host:
+            await hosts.ask_about(call, request.destination, self._recorder.pending(), self._answers)
 
     async def _identify(self, head: Head) -> tuple[Tool, ...]:
         """The tools that the call could be read as. Whatever is raised, the record says where it tried to go."""

@@ -10,6 +10,7 @@ from exeat.checks import provider_tools
 from exeat.checks.provider_tools import Confinement, check_hosted_tool, check_link, link_of
 from exeat.checks.tools import check_model
 from exeat.engine.call import Call
+from exeat.engine.hosts import advised, note_grants
 from exeat.faults import malformed
 from exeat.formats import json_edit, parse_json
 from exeat.http_messages import HttpRequest, header
@@ -89,6 +90,7 @@ def _judge(call: Call, work: ProviderWork, body: bytes, *, fixed: bool, runs_mod
         _judge_models(call, work.models)
     if not (work.tools or work.media or work.callbacks):
         return body
+    note_grants(call)
     edits: list[Confinement] = []
     verdicts = list(_verdicts(call, work, edits, fixed))
     for info, violation in verdicts:
@@ -96,12 +98,19 @@ def _judge(call: Call, work: ProviderWork, body: bytes, *, fixed: bool, runs_mod
         decision = "blocked" if is_stopped else "flagged" if violation else info.decision
         host = info.host and call.masked(info.host)
         call.trace.list_provider_tool(replace(info, name=call.masked(info.name), host=host, decision=decision))
-    for _, violation in verdicts:
-        call.trace.enforce("provider", violation)
+    for info, violation in verdicts:
+        call.trace.enforce("provider", violation and _advised(call, violation, info))
     if not edits:
         return body
     body = json_edit.remove_values(body, [edit.drop for edit in edits if edit.drop])
     return json_edit.set_values(body, {edit.path: edit.domains for edit in edits}, add=True)
+
+
+def _advised(call: Call, violation: Violation, info: ProviderToolInfo) -> Violation:
+    link = link_of(info.host, is_server=True) if info.host else None
+    if link and link.destination and violation.rule == "rules.network.allowed_domains":
+        return advised(violation, call, link.destination)
+    return violation
 
 
 def _verdicts(

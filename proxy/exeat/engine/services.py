@@ -4,8 +4,10 @@ import asyncio
 import concurrent.futures
 import time
 from collections import defaultdict, deque
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
+from itertools import groupby
+from operator import attrgetter
 from pathlib import Path
 from typing import Any, Protocol
 
@@ -18,13 +20,14 @@ from exeat.engine.allowance import Allowance
 from exeat.engine.keyring import Keyring
 from exeat.engine.plugins.running import Plugins
 from exeat.engine.roster import Roster
+from exeat.engine.shared_waits import SharedWaits
 from exeat.faults import describe
 from exeat.policy import Destination, Policy
 from exeat.redact import prepare
 from exeat.redact.vault import Vault
 from exeat.state import StateDir
-from exeat.store import Store, Transaction, controls, ledger
-from exeat.store.approvals import Approval
+from exeat.store import Store, Transaction, controls, grants, ledger
+from exeat.store.approvals import Approval, ApprovalAnswer
 from exeat.store.controls import Halt
 from exeat.violation import Violation
 
@@ -93,6 +96,12 @@ class Engine:
         self.trusted_tools: set[bytes] = set()
         """Digests of the MCP tools that are as they were pinned, each as one agent was shown it."""
         self.halts: Sequence[Halt] = ()
+        self.grants: Mapping[str, Sequence[grants.Grant]] = {}
+        """By agent, as last read."""
+        self.granted_calls: dict[InFlight, Destination] = {}
+        self.questions: SharedWaits[ApprovalAnswer] = SharedWaits()
+        self.command_flags: Sequence[str] | None = None
+        """What a person's command needs to reach this store. None where there is nothing to reach, as in replay."""
         self.mcp_channels: dict[tuple[str, str], Callable[[bytes], None]] = {}
         """Open streams of MCP's older SSE transport, by agent and the URL that their requests are posted to."""
         self.strict_servers: deque[tuple[Destination, str | None]] = deque(maxlen=256)
@@ -117,6 +126,10 @@ class Engine:
 
     async def read_halts(self) -> None:
         self.halts = await self.read(controls.halts)
+
+    async def read_grants(self) -> None:
+        found = await self.read(lambda tx: grants.in_force(tx, self.now()))
+        self.grants = {agent: list(own) for agent, own in groupby(found, attrgetter("agent"))}
 
     def is_halted(self, agent: str) -> bool:
         """As last read. Admission asks the store itself."""

@@ -44,6 +44,7 @@ class Upkeep:
         for task in self._tasks:
             task.cancel()
         await asyncio.gather(*self._tasks, return_exceptions=True)
+        await self._engine.questions.close()
         try:
             await self._write_waiting()
             if agents_gone:

@@ -44,6 +44,11 @@ class Reloader:
         for agent, loaded in roster.loaded.items():
             self._report(roster.locations[agent], loaded.fault)
 
+    def faults_by_agent(self) -> dict[str, str]:
+        shared = self.faults.get(_AGENTS_FILE)
+        found = {agent: self.faults.get(location, shared) for agent, location in self._roster.locations.items()}
+        return {agent: fault for agent, fault in found.items() if fault}
+
     def ask(self) -> None:
         """Read everything again, changed or not."""
         self._asked = {_AGENTS_FILE, *self._roster.locations.values()}

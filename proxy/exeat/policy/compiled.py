@@ -1,15 +1,19 @@
 """A loaded policy, compiled for look-ups whose cost does not depend on its size."""
 
+import copy
 import hashlib
 import json
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from decimal import Decimal
 from functools import cached_property, lru_cache
 from pathlib import Path
+from typing import Any
 
+from exeat import clock
 from exeat.policy.destination import Destination
 from exeat.policy.globs import NameSet
+from exeat.policy.hosts import WidenedHostSet
 from exeat.policy.limits import BudgetRule, ConcurrencyRule, Limits, RateRule, caps
 from exeat.policy.network import Network
 from exeat.policy.providers import PROVIDER_APIS
@@ -74,6 +78,7 @@ class Policy:
         self.credentials = document.credentials
         self.files = files
         """The local files that it was made from."""
+        self.loaded_at = clock.now()
         # The order of tools breaks ties between matches, so it is part of the content.
         content = json.dumps([tree.plain(), list(self.tools)], sort_keys=True, default=str)
         self.digest = f"sha256:{hashlib.sha256(content.encode()).hexdigest()}"
@@ -103,6 +108,14 @@ class Policy:
         """Every cap in the policy."""
         shared = [limit for limit in self._limits.all() if isinstance(limit, BudgetRule)]
         return (*shared, *(cap for name in self.tools for cap in self._own_caps(name)))
+
+    def allowing(self, hosts: Iterable[str]) -> "Policy":
+        """The same policy, under the same digest, with more hosts on its allow list."""
+        return _widened(self, granted) if (granted := tuple(hosts)) else self
+
+    def merged(self) -> Any:
+        """Its content with all that it extends, as plain values."""
+        return self._tree.plain()
 
     def source(self, rule: str) -> str | None:
         """Where a dotted key is written, as `file:line`. Items of a list go by position, `id` or `name`.
@@ -207,3 +220,10 @@ def _descend(node: Node, rule: str) -> tuple[Node, str] | None:
             if child := children.get(".".join(parts[:count])):
                 return child, ".".join(parts[count:])
     return None
+
+
+@lru_cache(256)
+def _widened(policy: Policy, granted: tuple[str, ...]) -> Policy:
+    widened = copy.copy(policy)
+    widened.network = replace(policy.network, allowed=WidenedHostSet(policy.network.allowed, granted))
+    return widened

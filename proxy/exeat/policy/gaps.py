@@ -22,7 +22,7 @@ class Gap(NamedTuple):
 def left_open(policy: Policy, *, proxied: bool = True) -> tuple[Gap, ...]:
     """Without `proxied`, for a door that carries no network traffic."""
     network = policy.network
-    reaches_hosts = proxied and (bool(network.allowed.patterns) or not network.deny_all_other)
+    reaches_hosts = proxied and (bool(network.allowed.patterns) or network.asks or not network.deny_all_other)
     kinds = (_mode, *((_hosts, _provider, _models, _content) if reaches_hosts else ()), _tools)
     return tuple(Gap(printable(gap.brief), printable(gap.text), gap.is_wide) for kind in kinds for gap in kind(policy))
 

@@ -10,6 +10,8 @@ from exeat.policy.destination import Destination, is_address, normal_host, norma
 from exeat.policy.globs import GlobIndex
 
 REGION = "{region}"
+GRANT_RULE = "exeat.grant"
+"""Stands for a policy's key where a person has allowed the host."""
 # Narrower than `*` on purpose: anyone can register the bucket behind NAME.s3.amazonaws.com or NAME.s3-REGION.….
 _AWS_REGION = re.compile(
     r"(?:eusc-)?[a-z]{2}(?:-gov|-iso[a-z]?)?-(?:central|(?:north|south)(?:east|west)?|east|west)-[0-9]{1,2}"
@@ -55,6 +57,25 @@ def parse_host_pattern(text: str) -> HostPattern:
         raise ValueError("an IP address cannot hold a wildcard; list each address")
     subdomains = labels[0] == "*"
     return HostPattern(tuple(map(_pattern_label, reversed(labels[subdomains:]))), subdomains, ports)
+
+
+def host_entry(destination: Destination) -> str:
+    """As `allowed_domains` takes it. A parsed host holds no wildcard."""
+    entry = str(destination)
+    return entry.rpartition(":")[0] if destination.port in _WEB_PORTS else entry
+
+
+def example_of(text: str) -> Destination:
+    """A destination that the pattern matches."""
+    pattern = parse_host_pattern(text)
+    return Destination(pattern.host.replace(REGION, "us-east-1").replace("*", "x"), max(pattern.ports or _WEB_PORTS))
+
+
+def normal_entry(text: str) -> str:
+    """One spelling for each pattern. Raises ValueError."""
+    pattern = parse_host_pattern(text)
+    host = f"[{pattern.host}]" if ":" in pattern.host else pattern.host
+    return host if pattern.ports == _WEB_PORTS else f"{host}:{min(pattern.ports) if pattern.ports else '*'}"
 
 
 def _without_url(text: str) -> str:
@@ -152,6 +173,9 @@ class HostIndex[T]:
 class HostSet:
     """A list of host patterns in a policy, under the dotted key `rule`."""
 
+    granted: tuple[str, ...] = ()
+    """Those of `patterns` that a person added."""
+
     def __init__(self, patterns: Iterable[str] = (), rule: str = "", *, every_port: bool = False) -> None:
         """With `every_port`, a pattern that names no port covers all of them, as a deny list must."""
         self.patterns = tuple(patterns)
@@ -167,3 +191,15 @@ class HostSet:
         """The key of the most specific entry that matches."""
         found = self._find(destination) if self.patterns else None
         return found[0] if found else None
+
+
+class WidenedHostSet(HostSet):
+    """A policy's list, which is not compiled again, and after it the hosts that a person has allowed."""
+
+    def __init__(self, listed: HostSet, granted: tuple[str, ...]) -> None:
+        super().__init__(granted)
+        self._listed = listed
+        self.patterns, self.granted = (*listed.patterns, *granted), (*listed.granted, *granted)
+
+    def match(self, destination: Destination) -> str | None:
+        return self._listed.match(destination) or (GRANT_RULE if super().match(destination) else None)

@@ -42,6 +42,11 @@ _DEFAULTS = {"period": "total"}
 _REMOVABLE = ("global_limit", "fallback_price", "pinned_schemas")
 
 
+def adds_up(path: tuple[str, ...]) -> bool:
+    """Whether a later file's list at this key joins an earlier one's, and does not replace it."""
+    return path[-2:] in _UNIONS or path[-2:] in _IDENTITIES
+
+
 def merge(parent: Node, child: Node, path: tuple[str, ...] = ()) -> Node:
     place = path[-2:]
     if place in _UNIONS:

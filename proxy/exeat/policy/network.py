@@ -97,6 +97,8 @@ class Network:
     """By port, the servers on loopback that the policy names. `run` sends them through the proxy."""
     local_models: frozenset[Destination] = frozenset()
     """Those that a tool gives a model's API. They need no `allowed_private`, which would open every port."""
+    asks: bool = False
+    """Whether a person is asked about a host that `deny_all_other` would refuse."""
 
     @classmethod
     def compile(cls, section: NetworkRules, tools: Collection[ToolSpec] = ()) -> "Network":
@@ -110,6 +112,7 @@ class Network:
             section.deny_all_other,
             {server.port: server for server in reversed([*models, *named])},
             frozenset(models),
+            section.on_unlisted == "ask",
         )
 
     def refuses_at(self, destination: Destination, ip: str | Address) -> str | None:

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 from exeat.policy.compiled import Policy
 from exeat.policy.destination import Destination
 from exeat.policy.globs import NameSet
-from exeat.policy.hosts import REGION, parse_host_pattern
+from exeat.policy.hosts import example_of, parse_host_pattern
 from exeat.policy.ltl import BinaryFormula, Formula, Proposition, UnaryFormula
 from exeat.policy.schema.behavior import BehaviorRule, FollowupParams, FormulaParams, MustCall, OrderParams, ToolParams
 from exeat.policy.schema.credentials import command_of
@@ -47,10 +47,8 @@ def _mode(policy: Policy) -> _Notes:
 
 
 def _example(host: str) -> Destination | None:
-    """A destination that the pattern matches."""
     pattern = parse_host_pattern(host)
-    name = pattern.host.replace(REGION, "us-east-1").replace("*", "x")
-    return Destination(name, max(pattern.ports)) if pattern.ports and pattern.labels else None
+    return example_of(host) if pattern.ports and pattern.labels else None
 
 
 def is_unreachable(policy: Policy, host: str) -> bool:
@@ -58,15 +56,17 @@ def is_unreachable(policy: Policy, host: str) -> bool:
     if destination is None or network.denied.match(destination):
         return destination is not None
     # Some name under a wildcard may be allowed even if this example is not.
-    return "*" not in host and network.deny_all_other and not network.allowed.match(destination)
+    return "*" not in host and network.deny_all_other and not (network.asks or network.allowed.match(destination))
 
 
 def _network(policy: Policy) -> _Notes:
     key, section, network = "rules.network", policy.rules.network, policy.network
     if section is None and network.deny_all_other:
         yield key, "there is no network section, so nothing passes the proxy (EnforceCore allows every host then)"
-    elif section and network.deny_all_other and not section.allowed_domains:
+    elif section and network.deny_all_other and not (section.allowed_domains or network.asks):
         yield f"{key}.allowed_domains", "no host is allowed, so nothing passes the proxy"
+    elif network.asks and not network.deny_all_other:
+        yield f"{key}.on_unlisted", "nobody is asked about a host, because deny_all_other is false"
     for name in ("allowed_domains", "denied_domains"):
         for position, host in enumerate(getattr(section, name, ())):
             pattern, rule = parse_host_pattern(host), f"{key}.{name}.{position}"

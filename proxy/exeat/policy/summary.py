@@ -26,6 +26,7 @@ def summarise(policy: Policy) -> list[tuple[str, str]]:
         "agent": policy.agent,
         "on violation": policy.on_violation,
         "hosts": (some(network.allowed.patterns) or "none") if network.deny_all_other else "any public host",
+        "other hosts": "a person is asked" if network.asks and network.deny_all_other else "",
         "denied hosts": some(network.denied.patterns),
         "tunnelled": some(network.tunnel.patterns),
         "private ranges": some(map(str, network.allowed_private)),

@@ -4,12 +4,14 @@ import ipaddress
 
 from exeat.audit.record import Record
 from exeat.policy import Destination, classify
-from exeat.replay.learning.hosts import host_entry, is_withheld
+from exeat.policy.hosts import GRANT_RULE, host_entry
+from exeat.replay.learning.hosts import is_withheld
 from exeat.replay.learning.paths import path_pattern
 from exeat.replay.recording import request_head
 from exeat.replay.relaxing import relaxing_lines
 from exeat.replay.yaml_text import is_literal_name, nested, scalar
 
+_UNLISTED = ("rules.network.allowed_domains", "rules.network.on_unlisted", GRANT_RULE)
 _METHODS = ("GET", "HEAD", "POST", "PUT", "PATCH", "DELETE", "OPTIONS")
 
 
@@ -31,7 +33,7 @@ def allowing_lines(record: Record) -> str | None:
         return None
     if any(step["stage"] == "provider" and step["rule"] == rule for step in record["trace"]):
         return _for_provider(record, rule, subject)
-    if rule == "rules.network.allowed_domains":
+    if rule in _UNLISTED:
         return _network("allowed_domains", host_entry(head.destination))
     if rule == "rules.network.allowed_private":
         address = _address(head.destination, subject)
@@ -45,6 +47,16 @@ def allowing_lines(record: Record) -> str | None:
         tool = f"tools:\n  {scalar(name)}:\n    match: {{host: {host}, methods: [{head.method}], path: {path}}}\n"
         return tool + _allowed_tool(name) if rule == "rules.allowed_tools" else tool
     return None
+
+
+def unlisted_host(record: Record) -> str | None:
+    """The entry for a host that the call went to, where only the allow list stood in its way."""
+    call, rule = record["call"], record["violation"] and record["violation"]["rule"]
+    head = request_head(call["method"] or "", call["url"] or "")
+    is_providers = any(step["stage"] == "provider" and step["rule"] == rule for step in record["trace"])
+    if rule not in _UNLISTED or head is None or is_withheld(call["url"]) or is_providers:
+        return None
+    return host_entry(head.destination)
 
 
 def _for_provider(record: Record, rule: str, subject: str | None) -> str | None:

@@ -1,4 +1,7 @@
-"""Calls that wait for a person. An approval has its call's id, so it covers that one request."""
+"""Calls that wait for a person. An approval has its call's id, so it covers that one request.
+
+Those of one agent that share a topic are listed once, and answered together.
+"""
 
 import json
 from collections.abc import Collection
@@ -55,16 +58,16 @@ class ApprovalAnswer:
     is_lasting: bool = False
 
 
-def request(tx: Transaction, approval: Approval) -> None:
+def request(tx: Transaction, approval: Approval, topic: str | None = None) -> None:
     id, agent, tool, digest = approval.id, approval.agent, storable(approval.tool), approval.digest
     cipher = ColumnCipher(tx.state, "approvals", agent)
     sealed = cipher.seal(approval.request, id, tool, digest)
     question = cipher.seal(json.dumps([approval.why, approval.lasting]), id, "question")
     owner = "" if approval.expires_at == NEVER else tx.owner
     tx.execute(
-        "INSERT INTO approvals (id, owner, agent, tool, digest, requested_at, expires_at, status, request, question) "
-        "VALUES (?, ?, ?, ?, ?, ?, ?, 'pending', ?, ?)",
-        (id, owner, agent, tool, digest, approval.requested_at, approval.expires_at, sealed, question),
+        "INSERT INTO approvals (id, owner, agent, tool, digest, requested_at, expires_at, status, request, question, "
+        "topic) VALUES (?, ?, ?, ?, ?, ?, ?, 'pending', ?, ?, ?)",
+        (id, owner, agent, tool, digest, approval.requested_at, approval.expires_at, sealed, question, topic),
     )
 
 
@@ -77,19 +80,39 @@ def count_waiting(tx: Transaction, agent: str, now: int) -> int:
 
 def pending(tx: Transaction, now: int) -> list[Approval]:
     """Those that a live process still waits for, oldest first."""
+    waiting = []
+    for id, agent, _, tool, digest, sealed, question, requested_at, expires_at in _waiting(
+        tx, now, "tool", "digest", "request", "question", "requested_at", "expires_at"
+    ):
+        text = ColumnCipher(tx.state, "approvals", agent).open(sealed, id, tool, digest)
+        why, lasting = _open_question(tx, id, agent, question)
+        waiting.append(Approval(id, agent, tool, digest, text, requested_at, expires_at, why, lasting))
+    return waiting
+
+
+def pending_ids(tx: Transaction, now: int) -> list[str]:
+    """As `pending`, with nothing decrypted."""
+    return [id for id, _, _ in _waiting(tx, now)]
+
+
+def topics(tx: Transaction, agent: str, now: int) -> dict[str, str]:
+    """The id that each of the agent's open topics is listed under."""
+    return {topic: id for id, whose, topic in _waiting(tx, now) if topic and whose == agent}
+
+
+def _waiting(tx: Transaction, now: int, *columns: str) -> list[list[Any]]:
+    """Each row starts with its id, agent and topic."""
     rows = tx.all(
-        "SELECT owner, id, agent, tool, digest, request, question, requested_at, expires_at FROM approvals "
+        f"SELECT {', '.join(('owner', 'id', 'agent', 'topic', *columns))} FROM approvals "
         "WHERE status = 'pending' AND expires_at > ? ORDER BY requested_at, id",
         (now,),
     )
     dead = liveness.dead(tx) if rows else set()
-    waiting = []
-    for owner, id, agent, tool, digest, sealed, question, requested_at, expires_at in rows:
+    first: dict[object, list[Any]] = {}
+    for owner, id, agent, topic, *rest in rows:
         if owner not in dead:
-            text = ColumnCipher(tx.state, "approvals", agent).open(sealed, id, tool, digest)
-            why, lasting = _open_question(tx, id, agent, question)
-            waiting.append(Approval(id, agent, tool, digest, text, requested_at, expires_at, why, lasting))
-    return waiting
+            first.setdefault((agent, topic) if topic else id, [id, agent, topic, *rest])
+    return list(first.values())
 
 
 def decide(tx: Transaction, id: str, approve: bool, actor: str, now: int, *, is_lasting: bool = False) -> bool:
@@ -98,18 +121,22 @@ def decide(tx: Transaction, id: str, approve: bool, actor: str, now: int, *, is_
     tx.lock("approvals")
     row = tx.one(
         "UPDATE approvals SET status = ?, actor = ? WHERE id = ? AND status = 'pending' AND expires_at > ? "
-        "RETURNING agent, tool, digest, question",
+        "RETURNING agent, tool, digest, question, topic",
         (status, storable(actor), storable(id), now),
     )
     if row:
-        agent, tool, digest, question = row
+        agent, tool, digest, question, topic = row
         note = f"{actor} {status} call {id} to {tool} ({digest})"
+        lasting = _open_question(tx, id, agent, question)[1] if approve and is_lasting else None
+        tx.execute(
+            "UPDATE approvals SET status = ?, actor = ?, is_lasting = ? "
+            "WHERE id = ? OR (agent = ? AND topic = ? AND status = 'pending' AND expires_at > ?)",
+            (status, storable(actor), int(bool(lasting)), id, agent, topic, now),
+        )
+        note += f", and chose: {lasting}" if lasting else ""
         together = tool_pins.note_answered(tx, id, now)
-        if approve and is_lasting and (lasting := _open_question(tx, id, agent, question)[1]):
-            tx.execute("UPDATE approvals SET is_lasting = 1 WHERE id = ?", (id,))
-            note += f", and chose: {lasting}"
-            for other in together:
-                decide(tx, other, approve, actor, now)
+        for other in together if lasting else ():
+            decide(tx, other, approve, actor, now)
         _record(tx, "approve" if approve else "deny", agent, now, note)
     return row is not None
 

@@ -4,7 +4,7 @@ import dataclasses
 from typing import NamedTuple
 
 from exeat.audit.filters import RecordFilter
-from exeat.store import liveness, trail
+from exeat.store import trail
 from exeat.store.transaction import Transaction, storable
 
 _RAREST_FIRST = ("conversation", "reason", "tool", "decision", "agent")
@@ -40,12 +40,3 @@ def scan(
         [*values, *parameters, count],
     )
     return [(RecordPosition(*row[:3]), row[3]) for row in rows]
-
-
-def count_approvals(tx: Transaction, now: int) -> int:
-    """How many `approvals.pending` would give, without decrypting their requests."""
-    rows = tx.all(
-        "SELECT owner, COUNT(*) FROM approvals WHERE status = 'pending' AND expires_at > ? GROUP BY 1", (now,)
-    )
-    dead = liveness.dead(tx) if rows else set()
-    return sum(count for owner, count in rows if owner not in dead)

@@ -11,9 +11,8 @@ LEASE_SECONDS = 10.0
 BEATS_PER_LEASE = 5
 
 _CLOCK = "(extract(epoch FROM clock_timestamp()) * 1000000)::bigint"
-_OWNERS = (
-    "SELECT owner FROM intents UNION SELECT owner FROM heartbeats UNION SELECT owner FROM approvals WHERE owner <> ''"
-)
+_OWNED = ("intents", "approvals", "live_policies", "heartbeats")
+_OWNERS = " UNION ".join(f"SELECT owner FROM {table} WHERE owner <> ''" for table in _OWNED)
 
 
 def announce(tx: Transaction, owner: str) -> None:

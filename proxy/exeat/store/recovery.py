@@ -4,7 +4,7 @@ from collections.abc import Callable
 from functools import partial
 from typing import Any
 
-from exeat.store import ledger, liveness
+from exeat.store import ledger, live_policies, liveness
 from exeat.store.transaction import Transaction
 
 _PER_COMMIT = 100  # Live calls wait for each commit.
@@ -31,6 +31,7 @@ def _seal_some(tx: Transaction, owner: str, now: int) -> int | None:
     if intents:
         return sum(ledger.seal(tx, id, agent, now) for id, agent in intents)
     tx.execute("DELETE FROM approvals WHERE owner = ?", (owner,))
+    live_policies.forget(tx, owner)
     tx.execute("DELETE FROM heartbeats WHERE owner = ?", (owner,))
     tx.identity.forget(owner)  # Safe before the commit: a process with no lock file counts as dead too.
     return None

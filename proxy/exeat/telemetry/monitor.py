@@ -30,6 +30,7 @@ class Telemetry:
         self._thresholds = webhooks.thresholds if webhooks and WebhookEvent.BUDGET_THRESHOLD in webhooks.events else ()
         self._stop_exporting = export_records(engine, otlp) if otlp else None
         engine.observers += [self.metrics.observe, log_call]
+        engine.approval_observers.append(_log_approval)
         if self._webhooks:
             engine.observers.append(self._violation)
             engine.approval_observers.append(self._approval)
@@ -74,3 +75,7 @@ class Telemetry:
     def _send(self, event: WebhookEvent, data: Record) -> None:
         if self._webhooks:
             self._webhooks.send(event, self._engine.now(), data)
+
+
+def _log_approval(approval: Approval) -> None:
+    log.info("a call waits for approval", id=approval.id, agent=approval.agent, tool=approval.tool)

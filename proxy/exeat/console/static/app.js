@@ -7,6 +7,7 @@ import { agents } from "./pages/agents.js";
 import { approvals } from "./pages/approvals.js";
 import { call } from "./pages/call.js";
 import { conversation } from "./pages/conversation.js";
+import { livePolicy } from "./pages/live_policy.js";
 import { overview } from "./pages/overview.js";
 import { policy } from "./pages/policy.js";
 import { refusals } from "./pages/refusals.js";
@@ -14,8 +15,8 @@ import { traffic } from "./pages/traffic.js";
 import { empty, icon } from "./parts.js";
 import { every, go, parameters, report } from "./session.js";
 
-const PAGES = { "": overview, traffic, calls: call, conversation, refusals, approvals, agents, policy };
-const UNDER = { calls: "traffic", conversation: "traffic" };
+const PAGES = { "": overview, traffic, calls: call, conversation, refusals, approvals, agents, policy, policies: livePolicy };
+const UNDER = { calls: "traffic", conversation: "traffic", policies: "agents" };
 const main = document.getElementById("main");
 let leaving, shownPath;
 

@@ -7,6 +7,7 @@ from typing import Any
 
 from exeat.audit.record import CostInfo
 from exeat.checks.destination import check_claims, check_destination
+from exeat.engine import hosts
 from exeat.engine.call import Call, Trace
 from exeat.engine.door import Door, Head, Intent, JudgeAsked, Result, ToolUse
 from exeat.engine.ending import first_of
@@ -23,10 +24,13 @@ from exeat.violation import Refused, Violation
 _HALF_CLOSED_SECONDS = 60
 
 
-def is_tunnelled(engine: Engine, agent: str, destination: Destination) -> bool:
+async def is_tunnelled(engine: Engine, agent: str, destination: Destination) -> bool:
     """A host that is not allowed is intercepted like any other, so that the agent can read why."""
     policy = engine.roster.policies[agent]
-    if not policy.network.tunnel.match(destination) or check_destination(destination, policy.network):
+    if not policy.network.tunnel.match(destination):
+        return False
+    policy = await hosts.with_fresh_grants(engine, agent, policy, destination)
+    if check_destination(destination, policy.network) and not hosts.asks_about(policy, destination):
         return False
     # In a tunnel the agent could use a key of its own.
     return destination.host != OWN_HOST and not credentials_for(policy, destination)
@@ -154,8 +158,9 @@ class _Unreadable(Door):
 async def reject(engine: Engine, agent: str, destination: Destination | None, violation: Violation) -> HttpResponse:
     """Record bytes that never became a request. Where the host is not allowed either, that is the reason."""
     call = Call(engine, agent, "tunnel" if destination else "http")
-    denied = check_destination(destination, call.policy.network) if destination else None
-    fault = denied if denied and call.trace.stops(denied) else violation
+    network, fault = hosts.with_grants(engine, agent, call.policy).network, violation
+    if destination and (denied := check_destination(destination, network)) and call.trace.stops(denied):
+        fault = hosts.advised(denied, call, destination)
     responses: list[HttpResponse] = []
     head = Head(_connect(destination) if destination else None, fault=fault, size=0)
     await Pipeline(call, _Unreadable(call, head, responses.append)).run()
@@ -167,5 +172,6 @@ async def record_unused(engine: Engine, agent: str, destination: Destination) ->
     policy = engine.roster.policies.get(agent)
     if policy is None or destination.host == OWN_HOST:
         return
-    if (violation := check_destination(destination, policy.network)) and Trace(policy).stops(violation):
+    network = hosts.with_grants(engine, agent, policy).network
+    if (violation := check_destination(destination, network)) and Trace(policy).stops(violation):
         await reject(engine, agent, destination, violation)

@@ -13,6 +13,7 @@ from exeat.engine.conversation import HEADER
 from exeat.engine.copies import UNREADABLE, Copy, empty_copy
 from exeat.engine.door import Behavior, Claim, Door, Head, Intent, JudgeAsked, Part, Redacted, Rest, Result, ToolUse
 from exeat.engine.ending import first_of
+from exeat.engine.hosts import for_turn
 from exeat.engine.kinds import Kind
 from exeat.engine.kinds.model import Model
 from exeat.engine.lanes import Lanes, Steerable, Turn, taking_over
@@ -154,7 +155,7 @@ class WebSocket:
         socket, head = self._call, self._model.head
         policy = socket.engine.roster.policies[socket.agent]
         policy.identify(head.method, head.destination, head.target, head.headers)
-        call = turn.call = Call(socket.engine, socket.agent, "websocket", policy)
+        call = turn.call = Call(socket.engine, socket.agent, "websocket", for_turn(policy, socket, head.destination))
         await Pipeline(call, _TurnDoor(call, socket, self._model, turn, self._agent, self._server)).run()
 
     async def _end_turns(self, violation: Violation | None) -> None:

@@ -1,7 +1,7 @@
 """Where calls may go."""
 
 from functools import cached_property
-from typing import Annotated
+from typing import Annotated, Literal
 
 from exeat.policy.globs import NameSet
 from exeat.policy.schema.base import LIST, Cidr, Hosts, Names, Section
@@ -16,6 +16,8 @@ class NetworkRules(Section):
     """Hosts that are refused whatever else allows them. No port means every port."""
     deny_all_other: bool = True
     """Whether a host on neither list is refused."""
+    on_unlisted: Literal["refuse", "ask"] = "refuse"
+    """With `ask`, a call to such a host waits for a person, who allows it once or from now on."""
     allowed_private: Annotated[tuple[Cidr, ...], LIST] = ()
     """Private addresses and ranges that allowed names may resolve to."""
     tunnel_domains: Hosts = ()

@@ -37,12 +37,6 @@ _RUN = re.compile(r"[a-z0-9]{10,}")
 _CONSONANTS = re.compile(r"[b-df-hj-np-tv-xz]{7}")
 
 
-def host_entry(destination: Destination) -> str:
-    """As `allowed_domains` takes it. A parsed host holds no wildcard."""
-    entry = str(destination)
-    return entry.rpartition(":")[0] if destination.port in (80, 443) else entry
-
-
 def is_withheld(url: str) -> bool:
     """The host's name held a secret, so the record has only part of it."""
     return url.partition("://")[2].startswith("REDACTED")

@@ -10,7 +10,8 @@ from exeat.audit.record import format_time
 from exeat.errors import AuditError
 from exeat.http_messages import HttpRequest
 from exeat.policy import classify, parse_policy
-from exeat.replay.learning.hosts import host_entry, is_withheld, oddities, safe_wildcards
+from exeat.policy.hosts import host_entry
+from exeat.replay.learning.hosts import is_withheld, oddities, safe_wildcards
 from exeat.replay.learning.paths import written
 from exeat.replay.learning.routes import LearntTool, Routes
 from exeat.replay.learning.usage import Usage

@@ -13,9 +13,9 @@ from exeat.checks.destination import check_destination
 from exeat.checks.tools import check_tool
 from exeat.http_messages import HttpRequest
 from exeat.policy import Destination, Policy, parse_policy
+from exeat.policy.hosts import host_entry
 from exeat.policy.routes import method_readings, path_readings
 from exeat.policy.schema.tools import Match
-from exeat.replay.learning.hosts import host_entry
 from exeat.replay.learning.paths import Pattern, merge_names, pattern_of
 from exeat.replay.recording import Recorded
 from exeat.violation import Refused

@@ -23,6 +23,7 @@ from exeat.shim.mcp.relay import Relay
 from exeat.state import StateDir
 from exeat.store import open_store
 from exeat.telemetry.logs import log_call
+from exeat.telemetry.notices import announce_approvals
 
 _DEFAULT_NAME = "mcp"
 _NAME = re.compile(r"[\w.-]{1,100}")
@@ -57,6 +58,7 @@ def wrap(
         try:
             engine.prepare(policy.agent, policy)
             engine.observers.append(log_call)
+            announce_approvals(engine)
             store.recover(engine.now())
             return asyncio.run(_serve(command, engine, server, Upkeep(engine, CheckpointJobs(store, state)), to_client))
         finally:

@@ -1,4 +1,4 @@
-import { h } from "../dom.js";
+import { block, h } from "../dom.js";
 import { counted, money } from "../format.js";
 import { get, post, query } from "../open/api.js";
 import { action, badge, empty, facts, gauge, time, trafficLink } from "../parts.js";
@@ -22,15 +22,29 @@ export async function agents({ signal }) {
     return h("button.danger", { ...attributes, onclick }, agent ? "Halt" : "Halt all");
   }
 
-  const refresh = await watch(body, 2000, signal, () => get("/agents", {}, signal), ({ agents, halts }) => {
+  function granted({ agent, host, expires_at: until, saved }) {
+    async function takeBack() {
+      await post("/grants/revoke", { agent, host });
+      say(`Took back ${host}`);
+      await refresh();
+    }
+    const attributes = { "data-key": `grant ${agent} ${host}`, "aria-label": `Take back ${host} from ${agent}` };
+    return h("div.row", h("code", host), h("span.quiet.grow", until ? ["until ", time(until)] : saved ? "saved in the policy" : "from now on"),
+      action("button", "Take back", takeBack, attributes));
+  }
+
+  const refresh = await watch(body, 2000, signal, () => get("/agents", {}, signal), ({ agents, halts, policies, grants }) => {
     const everyone = halts.find((halt) => halt.agent === null);
     return [
       h("div.row", h("h1.grow", "Agents"), control(null, everyone)),
       everyone && why(everyone),
+      policies.filter((each) => each.fault).map(failedReload),
       agents.length
         ? h("div.pair", agents.map((each) => {
           const own = halts.find((halt) => halt.agent === each.agent);
-          return agentStatus(each, own, !everyone && control(each.agent, own));
+          const its = (list) => list.filter(({ agent }) => agent === each.agent);
+          const reach = { Policy: running(its(policies)), "Also allowed": its(grants).length > 0 && its(grants).map(granted) };
+          return agentStatus(each, own, !everyone && control(each.agent, own), reach);
         }))
         : h("div.card", empty("No agent has used this store yet", "Agents appear when a proxy starts with their policies.")),
     ];
@@ -42,13 +56,26 @@ function why({ agent, actor, since, reason }) {
   return h("p.notice.blocked", agent ? "Halted" : "All agents were halted", ` by ${actor} at `, time(since), reason ? `: ${reason}` : ".");
 }
 
-function agentStatus({ agent, halted, in_flight: inFlight, held, spent, budgets }, halt, control) {
+function failedReload({ agent, digest, fault }) {
+  return h("div.notice.blocked", h("p", "Reload failed: ", agent, digest ? " keeps its last good policy." : " has no policy, and is refused."),
+    h("pre", block(fault)));
+}
+
+function running(policies) {
+  const line = ({ source, digest, loaded_at: at }) =>
+    h("p.wrap", h("a", { href: `/policies/${encodeURIComponent(digest)}` }, source), h("span.quiet", ", read at ", time(at)));
+  const loaded = policies.filter(({ digest }) => digest);
+  return loaded.length ? loaded.map(line) : h("span.quiet", "No proxy is running");
+}
+
+function agentStatus({ agent, halted, in_flight: inFlight, held, spent, budgets }, halt, control, reach) {
   const both = ({ usd, tokens }) => [money(usd), h("span.quiet", `, ${counted(tokens, "token")}`)];
   return h("section.card",
     h("header.row", h("h2", agent), halted ? badge("blocked", "halted") : badge("allowed", "may call"), h("span.grow"), control),
     h("div.pad.stack",
       halt && why(halt),
       facts({
+        ...reach,
         "In flight": [counted(inFlight, "call"), inFlight > 0 && h("span.quiet", `, holding ${money(held.usd)}`)],
         "Today (UTC)": both(spent.day),
         "This month": both(spent.month),

@@ -6,7 +6,7 @@ import { changed, every, say } from "../session.js";
 
 /** Cards are added at the end and never removed, so a button cannot come to stand for another call under the pointer. */
 export async function approvals({ signal }) {
-  const nothing = h("div.card", empty("No call is waiting", "Calls of a tool with ", h("code", "approval: required"), " wait here for an answer."));
+  const nothing = h("div.card", empty("No call is waiting", "Calls of a tool with ", h("code", "approval: required"), ", and others that the policy asks about, wait here for an answer."));
   const list = h("div.stack", nothing);
   const cards = new Map();
 

@@ -1,7 +1,10 @@
-import { block, h } from "../dom.js";
+import { block, fill, h } from "../dom.js";
 import { counted, number } from "../format.js";
-import { get } from "../open/api.js";
-import { badge, callAddress, chip, copyButton, empty, heading, lagging, time, trafficLink, windowPicker, WINDOWS } from "../parts.js";
+import { get, post } from "../open/api.js";
+import { action, badge, callAddress, chip, copyButton, empty, heading, lagging, select, time, trafficLink, windowPicker, WINDOWS } from "../parts.js";
+import { say } from "../session.js";
+
+const DURATIONS = { "1h": "for an hour", "8h": "for 8 hours", forever: "from now on" };
 
 export async function refusals({ given, signal }) {
   const period = { window: given.window ?? "24h", agent: given.agent };
@@ -30,13 +33,28 @@ function cause(group, { window: since, agent }) {
       h("div.row.small", h("span.quiet", "Last at ", time(group.last_at)),
         group.last_id && h("a", { href: callAddress(group.last_id) }, "Latest call"),
         trafficLink({ reason, q, since, agent }, "All of them"))),
-    cure(group));
+    h("div.stack", group.grant && allowing(group.grant), cure(group)));
 }
 
-function cure({ allow, rule, source }) {
+function allowing({ agent, host }) {
+  const duration = select("duration", DURATIONS, "8h");
+  const allow = action("button.primary", `Allow ${host}`, async () => {
+    await post("/grants", { agent, host, duration: duration.value });
+    const done = `Allowed for ${agent} ${DURATIONS[duration.value]}`;
+    fill(row, badge("allowed", done), h("a", { href: "/agents" }, "Take it back"));
+    row.focus({ preventScroll: true });
+    say(done);
+  });
+  const row = h("div.row", { tabindex: -1 }, allow, h("span.wrap", "for ", agent), duration);
+  return row;
+}
+
+function cure({ allow, edit, rule, source }) {
+  if (edit) return [h("p.quiet.wrap", "To allow it in the policy, make this change to ", h("code", edit.file)), h("pre", block(edit.diff))];
   if (allow) {
     const lines = h("pre", block(allow));
-    return h("div.stack", h("div.row", h("span.quiet.grow", "To allow it, merge into the policy"), copyButton(lines)), lines);
+    const advice = "To allow it in the policy, merge these keys into those that it has, or put them in a file that extends it";
+    return [h("div.row", h("span.quiet.grow", advice), copyButton(lines)), lines];
   }
   if (!rule) return h("p.quiet", "There were too many different causes to count each one.");
   if (rule.startsWith("exeat.")) return h("p.quiet", "No policy line allows it: ", h("code", rule), " is built in.");

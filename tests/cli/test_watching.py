@@ -1,0 +1,79 @@
+import os
+import pty
+import select
+import subprocess
+import sys
+import termios
+
+import pytest
+
+from exeat.clock import now
+from exeat.store import approvals
+
+
+class Terminal:
+    def __init__(self, state):
+        self.ours, self.theirs = pty.openpty()
+        command = [sys.executable, "-m", "exeat", "approvals", "--watch", "--state", state.path]
+        self.process = subprocess.Popen(command, stdin=self.theirs, stdout=self.theirs, stderr=self.theirs)
+        self._unread = ""
+
+    def up_to(self, text):
+        while text not in self._unread:
+            assert select.select([self.ours], [], [], 60)[0], self._unread
+            self._unread += os.read(self.ours, 65536).decode()
+        shown, _, self._unread = self._unread.partition(text)
+        return shown
+
+    def type(self, keys):
+        os.write(self.ours, keys.encode())
+
+
+@pytest.fixture
+def terminal(store, state):
+    opened = Terminal(state)
+    yield opened
+    opened.process.kill()
+    opened.process.wait()
+    os.close(opened.ours)
+    os.close(opened.theirs)
+
+
+def test_one_key_answers_each_call_in_turn(store, terminal):
+    def ask(id, text="GET /", tool="pay", **question):
+        approval = approvals.Approval(id, "a", tool, "sha256:0", text, now(), now() + 10**9, **question)
+        store.transact(lambda tx: approvals.request(tx, approval))
+        return terminal.up_to("[q] quit")
+
+    terminal.up_to("Press q to quit")
+    shown = ask("once", "GET /\x1b[2J\x9b\u202e\r[y] yes", "p\x1b]0;x\aay", why="It is \x1b[31mnew.")
+    assert shown.count("\a") == 1 and "".join(shown.replace("\a", "").split("\r\n")).isprintable()
+    assert "[a]" not in shown
+    terminal.type("y")
+    terminal.up_to("Approved.")
+    assert "[a] yes, and allow it" in ask("always", lasting="allow it")
+    terminal.type("a")
+    terminal.up_to("Approved, and chose")
+    assert "the end" not in ask("long", "line\n" * 100 + "the end")
+    terminal.type("v")
+    assert "the end" in terminal.up_to("[q] quit")
+    terminal.type("n")
+    terminal.up_to("Denied.")
+
+    ask("gone")
+    store.transact(lambda tx: approvals.withdraw(tx, "gone"))
+    terminal.up_to("no longer waits")
+    terminal.type("y")
+    ask("late")
+    terminal.type("s")
+    terminal.up_to("Skipped.")
+    terminal.type("q")
+    assert terminal.process.wait(60) == 0
+    assert termios.tcgetattr(terminal.theirs)[3] & termios.ICANON
+    answers = store.read(lambda tx: approvals.poll(tx, ["once", "always", "long", "late"], now())).values()
+    assert [(each.status, each.is_lasting) for each in answers] == [
+        ("approved", False),
+        ("approved", True),
+        ("denied", False),
+        ("pending", False),
+    ]
