@@ -30,3 +30,11 @@ def test_lists_add_up(tmp_path):
     (tmp_path / "p.yaml").write_text("extends: base.yaml\nfilesystem: {writable: b}\nports: {host: [6379]}")
     rules = load_policy(tmp_path / "p.yaml").rules
     assert (rules.filesystem.writable, rules.ports.host) == (("a", "my files", "b"), (5432, 6379))
+
+
+def test_a_preset_adds_its_folders_and_never_turns_the_section_on_or_off(tmp_path):
+    assert parse_policy("extends: preset:codex").rules.filesystem is None
+    assert parse_policy("extends: preset:codex\nfilesystem: false").rules.filesystem is None
+    (tmp_path / "base.yaml").write_text("filesystem: {writable: .}")
+    (tmp_path / "p.yaml").write_text("extends: [base.yaml, preset:codex]")
+    assert load_policy(tmp_path / "p.yaml").rules.filesystem.writable == ("~/.codex", ".")

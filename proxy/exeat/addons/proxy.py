@@ -84,6 +84,7 @@ class Proxy:
                 playback=settings.playback,
                 run=settings.run,
                 agent_run=settings.agent_run,
+                isolation=settings.isolation,
             )
             engine.command_flags = state.flags
             playback = None

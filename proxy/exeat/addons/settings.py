@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 from pathlib import Path
 
 from exeat.engine.checkpoint_jobs import CheckpointOptions
+from exeat.engine.isolation import Isolation
 from exeat.engine.plugins.api import Plugin
 from exeat.state import StateDir
 from exeat.store import Durability
@@ -27,6 +28,8 @@ class Settings:
     playback: StateDir | None = None
     carries_loopback: bool = False
     """For `run`, where the agent shares this machine's loopback: ports that the policy does not name pass unjudged."""
+    isolation: Isolation | None = None
+    """For `run --isolate`."""
     drain_seconds: float = 30
     webhooks: WebhookOptions | None = None
     otlp: str | None = field(default=None, repr=False)

@@ -17,7 +17,11 @@ _LOCAL_ADVICE = "; local traffic should skip the proxy, so list the host in NO_P
 def check_destination(destination: Destination, network: Network, *, is_dialled: bool = True) -> Violation | None:
     if rule := network.denied.match(destination):
         return Violation(Reason.DOMAIN_DENIED, rule, f"{destination} is on the deny list; remove it there to allow it")
-    if not network.deny_all_other or network.allowed.match(destination):
+    if (
+        not network.deny_all_other
+        or network.allowed.match(destination)
+        or (is_dialled and network.is_host_port(destination))
+    ):
         return None
     message = f"{destination} is not allowed; add {host_entry(destination)} to {_ALLOWED} to allow it"
     if preset := preset_for(destination):
@@ -29,7 +33,7 @@ def check_destination(destination: Destination, network: Network, *, is_dialled:
 
 def can_be_granted(destination: Destination, network: Network) -> bool:
     """Whether it lacks a place on the allow list, and is not known to be refused with one."""
-    if not network.deny_all_other or network.allowed.match(destination):
+    if not network.deny_all_other or network.allowed.match(destination) or network.is_host_port(destination):
         return False
     return check_grant(destination, network) is None
 
@@ -44,8 +48,12 @@ def check_grant(destination: Destination, network: Network) -> Violation | None:
     return None
 
 
-def check_address(destination: Destination, address: IPv4Address | IPv6Address, network: Network) -> Violation | None:
-    if (kind := network.refuses_at(destination, address)) is None:
+def check_address(
+    destination: Destination, address: IPv4Address | IPv6Address, network: Network, *, is_isolated: bool = False
+) -> Violation | None:
+    """`rules.ports` opens this machine's loopback only to a program that runs on it."""
+    kind = network.refuses_at(destination, address)
+    if kind is None or (is_isolated and kind == "loopback" and network.is_host_port(destination)):
         return None
     rule = "rules.network.allowed_private"
     subject = f"{address} is" if destination.is_address else f"{destination.host} resolves to {address}, which is"

@@ -1,5 +1,6 @@
 """`exeat doctor`: diagnose a set-up from where the agent runs."""
 
+import contextlib
 import dataclasses
 import json
 import os
@@ -8,7 +9,7 @@ from typing import Annotated
 import typer
 
 from exeat.cli.options import JsonOption, StateOption, host_and_port
-from exeat.errors import SetupError
+from exeat.errors import ExeatError, SetupError
 from exeat.state import StateDir
 from exeat.wording import printable
 
@@ -32,12 +33,17 @@ def doctor(
     state: StateOption = None,
 ) -> None:
     """Check this environment's variables, the way to the proxy and trust in its CA. Exits 1 if a check fails."""
-    from exeat.launch.doctor import Status, diagnose
+    from exeat.launch.doctor import Status, diagnose, diagnose_files
+    from exeat.policy.loader import DEFAULT_FILE, load_policy
 
     if not 0 < timeout <= _MAX_TIMEOUT:
         raise SetupError(f"--timeout needs more than 0 and at most {_MAX_TIMEOUT} seconds")
     addresses = [_address(given) for given in direct or []]
     checks = list(diagnose(os.environ, StateDir.locate(state), proxy, addresses, timeout))
+    policy = None
+    with contextlib.suppress(ExeatError):  # `exeat check` is the command for a policy's faults.
+        policy = load_policy(DEFAULT_FILE)
+    checks += diagnose_files(policy)
     passed = all(check.status is not Status.FAIL for check in checks)
     if as_json:
         print(json.dumps({"ok": passed, "checks": [dataclasses.asdict(check) for check in checks]}, indent=2))

@@ -18,6 +18,7 @@ from exeat.errors import SetupError
 if TYPE_CHECKING:
     from exeat.addons.proxy import Proxy
     from exeat.cli.run_secrets import Secrets
+    from exeat.launch.isolate.sandbox import Sandbox
 
 _MAX_LOG_BYTES = 8 << 20
 _LOCAL_NOTE = "{} is governed only for clients that use a proxy for loopback, which Go's do not; --isolate covers all"
@@ -43,7 +44,7 @@ def run(
     from exeat.addons.listeners import allow_many_sockets, bind
     from exeat.cli.run_secrets import Secrets
     from exeat.policy import notes_on
-    from exeat.policy.gaps import left_open, left_open_in_brief
+    from exeat.policy.gaps import left_open, left_open_in_brief, needs_isolation
     from exeat.telemetry import logs, notices
     from exeat.telemetry.summary import Summary
 
@@ -73,10 +74,21 @@ def run(
 
         from exeat.addons.proxy import Proxy
 
-        proxy, summary = Proxy(settings, roster), Summary()
+        sandbox, notes = None, []
+        if isolate:
+            from exeat.launch.isolate.files import Guarded
+            from exeat.launch.isolate.sandbox import Sandbox
+
+            (policy,) = roster.policies.values()
+            guarded = Guarded(secrets.hidden, secrets.read_only)
+            sandbox = stack.enter_context(Sandbox(policy, settings.state, guarded, command))
+            notes += sandbox.prepare(admin, reloads=bool(options.reload))
+        else:
+            notes += [line for policy in roster.policies.values() for line in needs_isolation(policy)]
+        proxy, summary = Proxy(replace(settings, isolation=sandbox), roster), Summary()
         proxy.engine.observers.append(summary.observe)
         notices.announce_approvals(proxy.engine, terminal=2, is_isolated=isolate)
-        notes = [note for policy in roster.policies.values() for note in notes_on(policy)]
+        notes += [note for policy in roster.policies.values() for note in notes_on(policy)]
         for policy in roster.policies.values():
             for line in left_open_in_brief(policy):
                 logs.log.warning(line)
@@ -89,7 +101,9 @@ def run(
             notes.append(_LOCAL_NOTE.format(", ".join(local.values())))
         for line in notes if options.policy or options.agents else [which, *notes]:
             _say(line)
-        status = asyncio.run(_run(proxy, listener, admin, command, isolate, secrets, local, stop_on_halt))
+        status = asyncio.run(_run(proxy, listener, admin, command, sandbox, secrets, stop_on_halt))
+    for line in sandbox.last_words() if sandbox else ():
+        _say(line)
     _say("\n".join(summary.lines()))
     raise typer.Exit(status)
 
@@ -118,9 +132,8 @@ async def _run(
     listener: socket.socket,
     admin: socket.socket | None,
     command: list[str],
-    isolate: bool,
+    sandbox: "Sandbox | None",
     secrets: "Secrets",
-    local_servers: Mapping[int, str],
     stop_on_halt: bool,
 ) -> int:
     from exeat import launch, runs
@@ -143,23 +156,12 @@ async def _run(
     try:
         if admin:
             proxy.listen_admin(admin)
-        if not isolate:
+        if sandbox is None:
             hide_process()
             await proxy.listen(listener)
             return await watched(launch.run_child(command, environment(url_of(listener))))
-        from exeat.launch.isolate import installation, run_isolated
-
         listener.close()
         secrets.create_hidden()
-        isolated = run_isolated(
-            command,
-            environment=environment,
-            serve=proxy.accept_on,
-            local_servers=local_servers,
-            hidden=[settings.state.path, *secrets.hidden],
-            read_only=[*secrets.read_only, *installation()],
-            visible=[settings.state.certs],
-        )
-        return await watched(isolated)
+        return await watched(sandbox.run(environment, proxy.accept_on))
     finally:
         await proxy.stop(agents_gone=True)

@@ -29,7 +29,7 @@ def serve(options: ProxyOptions) -> None:
 
     from exeat.addons.listeners import allow_many_sockets
     from exeat.policy import notes_on
-    from exeat.policy.gaps import left_open_in_brief
+    from exeat.policy.gaps import left_open_in_brief, needs_isolation
     from exeat.telemetry import logs, notices
 
     signal.signal(signal.SIGHUP, signal.SIG_IGN)  # One that comes during start-up must not end the process.
@@ -48,7 +48,7 @@ def serve(options: ProxyOptions) -> None:
         if tally is None or tally.slot == 0:
             logs.log.info(which)
             for agent, policy in roster.policies.items():
-                for note in (*notes_on(policy), *left_open_in_brief(policy)):
+                for note in (*notes_on(policy), *needs_isolation(policy), *left_open_in_brief(policy)):
                     logs.log.warning(note, agent=agent)
         return proxy
 

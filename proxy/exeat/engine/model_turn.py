@@ -14,6 +14,7 @@ from exeat.engine.asked_calls import judges_asked_calls, named_by_policy
 from exeat.engine.call import Call
 from exeat.engine.door import Asked, Claim, JudgeAsked, ModelInput, Result
 from exeat.engine.feedback import Feedback
+from exeat.engine.isolation import with_explanations
 from exeat.engine.metering import Meter, is_capped
 from exeat.engine.streaming import Pump
 from exeat.engine.tools import BY_PATTERN
@@ -57,6 +58,14 @@ class ModelTurn:
         self._started = time.perf_counter()
 
     # The request.
+
+    async def complete(self, body: bytes, *, fixed: bool = False) -> bytes:
+        """With what the model should know and the agent does not. The same object if there is nothing."""
+        engine, body = self._call.engine, await self.feedback.put_back(body)
+        if engine.isolation is None or fixed:
+            return body
+        is_heavy = self._call.is_heavy(len(body))
+        return await engine.compute(is_heavy, with_explanations, body, self._endpoint, engine.isolation)
 
     def plan(self, document: Any, body: bytes, kind: str, *, fixed: bool, ambiguous: bool) -> tuple[bytes, Claim]:
         """Judge the request, and work out what to reserve. Returns the body to send, unchanged if it is `fixed`."""

@@ -316,7 +316,8 @@ class Pipeline:
     def _check_address(self, address: IPv4Address | IPv6Address) -> None:
         """Refuses whatever `on_violation` says: `log` never opens a private address."""
         assert self._destination is not None
-        if violation := check_address(self._destination, address, self._call.policy.network):
+        network, is_isolated = self._call.policy.network, self._call.engine.isolation is not None
+        if violation := check_address(self._destination, address, network, is_isolated=is_isolated):
             raise Refused(replace(violation, subject=str(address)))
 
     # Step 6.

@@ -17,6 +17,7 @@ from exeat.apis.pricing import load_prices
 from exeat.audit.record import Record
 from exeat.clock import now as wall_clock
 from exeat.engine.allowance import Allowance
+from exeat.engine.isolation import Isolation
 from exeat.engine.keyring import Keyring
 from exeat.engine.plugins.running import Plugins
 from exeat.engine.roster import Roster
@@ -64,6 +65,7 @@ class Engine:
         allowance: Allowance | None = None,
         run: str | None = None,
         agent_run: str = "",
+        isolation: Isolation | None = None,
     ) -> None:
         """With `inline`, waiting blocks the caller's thread: no coroutine suspends, so none needs an event loop.
 
@@ -90,6 +92,7 @@ class Engine:
         """Keys are pinned for as long as this stays the same. Replay and `explain` have none."""
         self.agent_run = agent_run
         """Names the `exeat run` that the agent lives within, if any. What it is marked with ends with that."""
+        self.isolation = isolation
         self.pinned_keys: set[str] = set()
         """Digests of the keys that the store has accepted, which it never takes back."""
         self.started = clock()

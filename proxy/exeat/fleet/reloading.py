@@ -17,7 +17,7 @@ from exeat.fleet.roster import LiveRoster
 from exeat.fleet.sources import Loaded
 from exeat.policy import Policy, notes_on
 from exeat.policy.agents import AgentSpec
-from exeat.policy.gaps import left_open_in_brief
+from exeat.policy.gaps import left_open_in_brief, needs_isolation
 from exeat.store import trail
 
 log = structlog.get_logger()
@@ -129,7 +129,11 @@ class Reloader:
         if changed:
             self._on_result(True)
             log.info("policy reloaded", source=name, agents=changed, version=policy.version, digest=policy.digest)
-            for note in (*notes_on(policy), *left_open_in_brief(policy)):
+            for note in (
+                *notes_on(policy),
+                *(() if self._engine.isolation else needs_isolation(policy)),
+                *left_open_in_brief(policy),
+            ):
                 log.warning(note, source=name)
         for agent in changed:
             entry = admin_entry("reload", self._engine.now(), f"{agent} has a new policy from {name}", agent=agent)

@@ -16,7 +16,10 @@ from urllib.parse import SplitResult, unquote_to_bytes, urlsplit
 from exeat.certs import BUNDLE_FILE
 from exeat.errors import SetupError
 from exeat.launch.environment import variables
+from exeat.launch.isolate.git.session import INSIDE
 from exeat.launch.isolate.inside.network import POOL
+from exeat.launch.isolate.launcher import check_available, check_landlock
+from exeat.policy import Policy
 from exeat.state import StateDir
 
 _OWN_HOST, _PING = "exeat.invalid", "/v1/ping"
@@ -50,6 +53,21 @@ def diagnose(
         )
     for address in direct:
         yield _check_direct(address, timeout)
+
+
+def diagnose_files(policy: Policy | None) -> Iterator[Diagnosis]:
+    """Nothing, unless this is a sandbox with closed files or the policy asks for one."""
+    if INSIDE.is_dir():
+        yield Diagnosis("files", Status.OK, "rules.filesystem is in force here")
+    elif policy and policy.rules.filesystem:
+        try:
+            check_available()
+            check_landlock()
+        except SetupError as error:
+            yield Diagnosis("files", Status.FAIL, str(error))
+        else:
+            detail = "open here; this kernel can enforce rules.filesystem, under `exeat run --isolate`"
+            yield Diagnosis("files", Status.WARN, detail)
 
 
 def _check_proxy(environ: Mapping[str, str], state: StateDir, url: str | None, timeout: float) -> Iterator[Diagnosis]:

@@ -87,6 +87,8 @@ class Policy:
         else:
             switch = tree.get("rules", "network", "enabled")
             self.network = Network(deny_all_other=switch is None)
+        if self.rules.ports:
+            self.network = self.network.with_host_ports(self.rules.ports.host, self.tools.values())
 
         self._tree = tree
         self._overridden = overridden

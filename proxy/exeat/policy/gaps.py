@@ -23,7 +23,12 @@ def left_open(policy: Policy, *, proxied: bool = True) -> tuple[Gap, ...]:
     """Without `proxied`, for a door that carries no network traffic."""
     network = policy.network
     reaches_hosts = proxied and (bool(network.allowed.patterns) or network.asks or not network.deny_all_other)
-    kinds = (_mode, *((_hosts, _provider, _models, _content) if reaches_hosts else ()), _tools)
+    kinds = (
+        _mode,
+        *((_hosts, _provider, _models, _content) if reaches_hosts else ()),
+        _tools,
+        *((_sandbox,) if proxied else ()),
+    )
     return tuple(Gap(printable(gap.brief), printable(gap.text), gap.is_wide) for kind in kinds for gap in kind(policy))
 
 
@@ -31,6 +36,12 @@ def left_open_in_brief(policy: Policy, *, proxied: bool = True) -> tuple[str, ..
     """One line, or none."""
     briefs = "; ".join(gap.brief for gap in left_open(policy, proxied=proxied))
     return (f"left open: {briefs}. `exeat check` says more.",) if briefs else ()
+
+
+def needs_isolation(policy: Policy) -> tuple[str, ...]:
+    """One line or none, for a command that isolates nothing."""
+    keys = " or ".join(f"rules.{key}" for key in ("filesystem", "ports") if getattr(policy.rules, key))
+    return (f"cannot apply {keys} here; only `exeat run --isolate` does",) if keys else ()
 
 
 def _mode(policy: Policy) -> Iterator[Gap]:
@@ -137,6 +148,27 @@ def _content(policy: Policy) -> Iterator[Gap]:
             "gRPC responses and binary downloads are not scanned. gRPC requests and binary uploads are searched only "
             "for secrets, and archives and git pushes are not unpacked. "
             "`inspection: {uninspectable: block}` refuses binary bodies.",
+        )
+
+
+def _sandbox(policy: Policy) -> Iterator[Gap]:
+    if policy.rules.filesystem:
+        yield Gap(
+            "what you run from writable folders",
+            "rules.filesystem holds only under `exeat run --isolate`. What the program writes in a writable folder, "
+            "such as a build script, a cache or an agent's own settings, can run outside when you next use it.",
+        )
+    if ports := some(map(str, sorted(policy.network.host_ports))):
+        yield Gap(
+            f"what passes on host ports {ports}",
+            f"Under `exeat run --isolate`, each connection to this machine's port {ports} is recorded, and can be "
+            "halted. What passes is not read, and the program can do whatever that server does.",
+        )
+    if ports := some(map(str, policy.rules.ports.publish if policy.rules.ports else ())):
+        yield Gap(
+            f"published ports {ports}",
+            f"Under `exeat run --isolate`, connections to the program's port {ports} are not recorded, and a page "
+            "that it serves can send data anywhere from your browser.",
         )
 
 

@@ -4,7 +4,7 @@ The ranges follow IANA's special-purpose registries (RFC 6890).
 """
 
 from collections.abc import Collection, Iterable, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import lru_cache
 from ipaddress import IPv4Address, IPv4Network, IPv6Address, IPv6Network, ip_address, ip_network
 
@@ -99,6 +99,8 @@ class Network:
     """Those that a tool gives a model's API. They need no `allowed_private`, which would open every port."""
     asks: bool = False
     """Whether a person is asked about a host that `deny_all_other` would refuse."""
+    host_ports: frozenset[int] = frozenset()
+    """Those of `rules.ports.host` that are passed through. One with a declared tool stays under that tool's rules."""
 
     @classmethod
     def compile(cls, section: NetworkRules, tools: Collection[ToolSpec] = ()) -> "Network":
@@ -114,6 +116,14 @@ class Network:
             frozenset(models),
             section.on_unlisted == "ask",
         )
+
+    def with_host_ports(self, ports: Iterable[int], tools: Collection[ToolSpec]) -> "Network":
+        declared = _on_loopback(match.host for tool in tools for match in tool.match)
+        governed = {server.port for server in declared} & self.local_servers.keys()
+        return replace(self, host_ports=frozenset(ports) - governed)
+
+    def is_host_port(self, destination: Destination) -> bool:
+        return destination.port in self.host_ports and destination.is_localhost
 
     def refuses_at(self, destination: Destination, ip: str | Address) -> str | None:
         """As `refuses`, for an address that this destination leads to."""

@@ -25,7 +25,7 @@ def notes_on(policy: Policy) -> tuple[str, ...]:
 
 
 def _worded(policy: Policy) -> Iterator[str]:
-    for kind in (_mode, _network, _tools, _outranked, _bare_names, _sections, _restoring, _stricter):
+    for kind in (_mode, _network, _tools, _outranked, _bare_names, _sections, _ports, _restoring, _stricter):
         notes = list(kind(policy))
         for key, text in notes[:_MAX_OF_A_KIND]:
             yield printable(f"{where}: {text}" if (where := policy.source(key)) else text)
@@ -214,6 +214,14 @@ def _detection(rules: Rules) -> _Notes:
     labelled = rules.sensitivity_labels.findings if rules.sensitivity_labels else ()
     if unseen := [name for name in labelled if name in NER and name not in detected]:
         yield "sensitivity_labels.findings", f"labelled, but found only if pii_redaction lists it: {', '.join(unseen)}"
+
+
+def _ports(policy: Policy) -> _Notes:
+    for port in policy.rules.ports.host if policy.rules.ports else ():
+        if port not in policy.network.host_ports:
+            yield "rules.ports.host", f"port {port} has a declared tool, whose rules govern it; it need not be listed"
+        elif policy.network.denied.match(Destination("localhost", port)):
+            yield "rules.ports.host", f"localhost:{port} is also denied, and deny wins"
 
 
 def _restoring(policy: Policy) -> _Notes:

@@ -27,6 +27,8 @@ _HALF_CLOSED_SECONDS = 60
 async def is_tunnelled(engine: Engine, agent: str, destination: Destination) -> bool:
     """A host that is not allowed is intercepted like any other, so that the agent can read why."""
     policy = engine.roster.policies[agent]
+    if engine.isolation and policy.network.is_host_port(destination):
+        return True
     if not policy.network.tunnel.match(destination):
         return False
     policy = await hosts.with_fresh_grants(engine, agent, policy, destination)
@@ -61,7 +63,9 @@ class TunnelDoor(Door):
 
     async def reply(self, judge: JudgeAsked) -> Result:
         assert self._splice is not None
-        await self._splice.run(self._tunnel, self._destination)
+        # A database's first bytes can look like the start of TLS, and no other site stands behind its port.
+        is_host_port = self._call.policy.network.is_host_port(self._destination)
+        await self._splice.run(self._tunnel, None if is_host_port else self._destination)
         return self.stop(None)
 
     def stop(self, violation: Violation | None) -> Result:
@@ -93,8 +97,10 @@ class _Splice:
         self._open_directions = 2
         self._copies = 0
 
-    async def run(self, tunnel: Tunnel, destination: Destination) -> None:
-        directions = (self._outward(tunnel, destination), self._copy(self._server, self._client))
+    async def run(self, tunnel: Tunnel, destination: Destination | None) -> None:
+        """A TLS handshake has to name `destination`, if there is one."""
+        outward = self._outward(tunnel, destination) if destination else self._copy(self._client, self._server)
+        directions = (outward, self._copy(self._server, self._client))
         try:
             await first_of(*map(self._then_linger, directions))
         finally:

@@ -205,7 +205,7 @@ class _TurnDoor(Door):
 
     async def read(self) -> Intent:
         call = self._call
-        self._data = await self._model.feedback.put_back(self._data)
+        self._data = await self._model.complete(self._data)
         self.is_heavy = call.is_heavy(len(self._data))
         use = await call.engine.compute(self.is_heavy, lambda: _use_of(call, self._data, is_prompt=True))
         if (parent := self._place.parent) and reads_arguments(use):

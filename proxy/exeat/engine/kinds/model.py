@@ -57,13 +57,14 @@ class Model(Kind):
         return Intent(use, "model", other=self.turn.counterpart, body=body)
 
     async def _put_back(self, request: HttpRequest) -> bytes | None:
-        """The decoded body with the calls that were fed back, if it has any."""
+        """The decoded body with the calls that were fed back and the sandbox's notes, if it has any."""
         call = self.call
-        if not (self.turn.feedback.is_on and request.body):
+        if not ((self.turn.feedback.is_on or call.engine.isolation) and request.body):
             return None
         call.trace.at("content")
         given = await call.engine.compute(is_heavy(call, request), decoded, call, request)
-        return None if (body := await self.turn.feedback.put_back(given)) is given else body
+        body = await self.turn.complete(given, fixed=is_signed(request))
+        return None if body is given else body
 
     async def offering(self, inspected: Inspected[HttpRequest], *, resigned: bool) -> Inspected[HttpRequest]:
         call, sent, given = self.call, inspected.sent, inspected.decoded

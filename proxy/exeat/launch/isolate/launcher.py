@@ -1,18 +1,20 @@
 """Starts the keeper, and takes from it the socket on which the proxy serves the namespaces."""
 
 import asyncio
+import contextlib
 import json
 import os
 import socket
 import stat
 import subprocess
 import sys
-from collections.abc import Awaitable, Callable, Mapping, Sequence
+from collections.abc import Awaitable, Callable, Iterator, Mapping, Sequence
 from pathlib import Path
 
 from exeat.errors import SetupError
 from exeat.launch.child import run_child
-from exeat.launch.isolate.inside.plan import MountPlan
+from exeat.launch.isolate.inside import landlock
+from exeat.launch.isolate.inside.plan import Enclosure, Plan
 from exeat.secrecy import bare_environment
 
 # Until the keeper blocks it, Ctrl-C should end the process without a traceback.
@@ -21,7 +23,7 @@ import signal, sys
 mask = signal.pthread_sigmask(signal.SIG_BLOCK, {signal.SIGINT})
 sys.path.append(sys.argv[1])
 from inside.keeper import main
-main(int(sys.argv[2]), sys.argv[3], sys.argv[4], sys.argv[5:], mask)
+main(int(sys.argv[2]), int(sys.argv[3]), sys.argv[4:], mask)
 """
 _MAX_REPLY = 65536
 
@@ -33,14 +35,21 @@ def check_available() -> None:
     _check_streams()
     ours, theirs = socket.socketpair()
     with ours:
-        with theirs:
-            command = _keeper_command(theirs, MountPlan(), {}, [])
-            keeper = subprocess.Popen(command, env=bare_environment(), pass_fds=[theirs.fileno()])
+        with theirs, _written(Plan()) as orders:
+            command = _keeper_command(theirs, orders, [])
+            keeper = subprocess.Popen(command, env=bare_environment(), pass_fds=[theirs.fileno(), orders])
         try:
             _take_listener(ours).close()
         finally:
             ours.close()
             keeper.wait()
+
+
+def check_landlock() -> None:
+    try:
+        landlock.version()
+    except OSError as error:
+        raise SetupError(f"cannot isolate the program: no Landlock ({error.strerror}); {landlock.ADVICE}") from error
 
 
 async def run_isolated(
@@ -52,6 +61,8 @@ async def run_isolated(
     read_only: Sequence[Path],
     visible: Sequence[Path],
     local_servers: Mapping[int, str] | None = None,
+    published: Sequence[socket.socket] = (),
+    enclosure: Enclosure | None = None,
 ) -> int:
     """Run `argv` in isolation, with signals and status as under `run_child`.
 
@@ -59,19 +70,28 @@ async def run_isolated(
     given the listening socket for that URL to keep. It may return once it accepts, or run until it is cancelled; if
     it raises, the program is killed. `visible` names folders that stay readable inside a `hidden` one.
     What is left on `sys.path` is read-only too. `local_servers` has the loopback ports that lead to the proxy, each
-    with the HOST:PORT that it stands for.
+    with the HOST:PORT that it stands for. `published` sockets lead to the same ports inside. Without an `enclosure`,
+    the program sees the rest of the host's files.
     """
     if not argv:
         raise SetupError("name the program to run, after --")
     _check_streams()
     read_only = [*read_only, *_close_import_path(read_only)]
-    plan = MountPlan(*(tuple(str(path.absolute()) for path in paths) for paths in (hidden, read_only, visible)))
+    plan = Plan(
+        hidden=_names(hidden),
+        read_only=_names(read_only),
+        visible=_names(visible),
+        local_servers=list((local_servers or {}).items()),
+        published=[listener.fileno() for listener in published],
+        enclosure=enclosure,
+    )
     ours, theirs = socket.socketpair()
-    with ours, theirs:
+    with ours, theirs, _written(plan) as orders:
         ours.setblocking(False)
-        theirs.set_inheritable(True)
+        for descriptor in (theirs.fileno(), orders, *plan.published):
+            os.set_inheritable(descriptor, True)
         # The namespaces' first process is a fork of the keeper, and so has its environment.
-        command = _keeper_command(theirs, plan, local_servers or {}, argv)
+        command = _keeper_command(theirs, orders, argv)
         keeper = asyncio.create_task(run_child(command, bare_environment()))
         serving = asyncio.create_task(_serve(ours, environment, serve))
         try:
@@ -152,12 +172,22 @@ def _can_be_redialled(descriptor: int) -> bool:
         return stream.family != socket.AF_UNIX or stream.type == socket.SOCK_DGRAM
 
 
-def _keeper_command(
-    channel: socket.socket, plan: MountPlan, local: Mapping[int, str], argv: Sequence[str]
-) -> list[str]:
+def _names(paths: Sequence[Path]) -> list[str]:
+    return [str(path.absolute()) for path in paths]
+
+
+@contextlib.contextmanager
+def _written(plan: Plan) -> Iterator[int]:
+    """A descriptor to read it from. It may be too long for an argument, and the program could read that."""
+    with os.fdopen(os.memfd_create("plan"), "w+") as file:
+        file.write(plan.to_json())
+        file.seek(0)
+        yield file.fileno()
+
+
+def _keeper_command(channel: socket.socket, orders: int, argv: Sequence[str]) -> list[str]:
     python = [sys.executable, "-I", "-S", "-X", f"utf8={sys.flags.utf8_mode}"]
-    orders = [str(channel.fileno()), plan.to_json(), json.dumps(dict(local))]
-    return [*python, "-c", _BOOTSTRAP, str(Path(__file__).parent), *orders, *argv]
+    return [*python, "-c", _BOOTSTRAP, str(Path(__file__).parent), str(channel.fileno()), str(orders), *argv]
 
 
 def installation() -> list[Path]:

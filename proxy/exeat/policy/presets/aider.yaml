@@ -13,3 +13,7 @@ rules:
   denied_tools: ["http:raw.githubusercontent.com"]
   network:
     allowed_domains: [raw.githubusercontent.com]
+  # Where the policy has a `filesystem` section.
+  filesystem:
+    writable: [~/.aider]
+    readable: [~/.aider.conf.yml, ~/.aider.model.settings.yml, ~/.aider.model.metadata.json]

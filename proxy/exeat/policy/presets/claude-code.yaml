@@ -26,3 +26,6 @@ rules:
   denied_tools: ["http:platform.claude.com", "http:console.anthropic.com", "http:claude.ai", "http:downloads.claude.ai"]
   network:
     allowed_domains: [platform.claude.com, console.anthropic.com, claude.ai, downloads.claude.ai]
+  # Where the policy has a `filesystem` section.
+  filesystem:
+    writable: [~/.claude, ~/.claude.json]

@@ -21,3 +21,7 @@ rules:
   denied_tools: ["http:chatgpt.com", "http:auth.openai.com"]
   network:
     allowed_domains: [chatgpt.com, auth.openai.com]
+  # Where the policy has a `filesystem` section.
+  filesystem:
+    writable: [~/.codex]
+    readable: [~/.agents]

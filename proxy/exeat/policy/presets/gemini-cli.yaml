@@ -31,3 +31,7 @@ rules:
   denied_tools: ["http:www.googleapis.com"]
   network:
     allowed_domains: [cloudcode-pa.googleapis.com, www.googleapis.com]
+  # Where the policy has a `filesystem` section.
+  filesystem:
+    writable: [~/.gemini]
+    readable: [~/.agents]

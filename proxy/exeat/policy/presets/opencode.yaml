@@ -12,3 +12,7 @@ rules:
   denied_tools: ["http:opencode.ai", "http:models.opencode.ai", "http:models.dev"]
   network:
     allowed_domains: [opencode.ai, models.opencode.ai, models.dev]
+  # Where the policy has a `filesystem` section.
+  filesystem:
+    writable: [~/.config/opencode, ~/.local/share/opencode, ~/.local/state/opencode, ~/.cache/opencode]
+    readable: [~/.agents]

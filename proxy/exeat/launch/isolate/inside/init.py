@@ -12,9 +12,9 @@ import sys
 from pathlib import Path
 from typing import NoReturn
 
-from . import kernel, privileges, system_files
+from . import kernel, landlock, privileges, system_files
 from .network import Sockets
-from .plan import step
+from .plan import Enclosure, step
 from .relay import DirectRelay
 
 TO_GROUP = 0x80
@@ -25,13 +25,18 @@ _NOT_FOUND, _NOT_RUNNABLE, _SIGNALLED = 127, 126, 128
 _NO_DESCRIPTOR_IS_HIGHER = 2**31 - 1
 
 
-def main(channel: socket.socket, keeper: int, sockets: Sockets, argv: list[str], mask: set[int]) -> NoReturn:
+def main(
+    channel: socket.socket, keeper: int, sockets: Sockets, enclosure: Enclosure | None, argv: list[str], mask: set[int]
+) -> NoReturn:
     close_all_but(keeper, channel.fileno(), *(each.fileno() for each in sockets.all()))
     with step("mount /proc", "a container that masks parts of its own /proc forbids this"):
         system_files.mount_proc()
     with step("give up privileges"):
         privileges.confine()
         kernel.prctl(_PR_SET_PDEATHSIG, signal.SIGKILL)
+    if enclosure:
+        with step("apply Landlock", landlock.ADVICE):
+            landlock.restrict(enclosure)
     with channel, sockets.proxy, channel.makefile("rb") as replies:
         address = sockets.proxy.getsockname()
         socket.send_fds(channel, [b"ready"], [sockets.proxy.fileno()])

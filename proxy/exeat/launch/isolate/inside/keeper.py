@@ -2,7 +2,6 @@
 
 import contextlib
 import errno
-import json
 import os
 import re
 import signal
@@ -16,7 +15,7 @@ from . import init, privileges
 from .host_paths import HostSockets
 from .mounts import View
 from .network import open_network
-from .plan import CannotIsolate, MountPlan, step
+from .plan import CannotIsolate, Plan, step
 
 _FORWARDED = {signal.SIGHUP, signal.SIGINT, signal.SIGQUIT, signal.SIGTERM, signal.SIGUSR1, signal.SIGUSR2}
 _WATCH_SECONDS = 0.5
@@ -28,25 +27,27 @@ _NOT_ALLOWED = (
 )
 
 
-def main(channel_descriptor: int, plan: str, local_servers: str, argv: list[str], mask: set[int]) -> NoReturn:
+def main(channel_descriptor: int, plan_descriptor: int, argv: list[str], mask: set[int]) -> NoReturn:
     """`mask` is the signal mask that the program should start with."""
     signal.pthread_sigmask(signal.SIG_BLOCK, {*_FORWARDED, signal.SIGCHLD, signal.SIGIO})
-    init.close_all_but(channel_descriptor)
+    with os.fdopen(plan_descriptor) as orders:
+        plan = Plan.from_json(orders.read())
+    init.close_all_but(channel_descriptor, *plan.published)
     channel = socket.socket(fileno=channel_descriptor)
     try:
         privileges.check_machine()
         with step("list the host's sockets"):
             host_sockets = HostSockets()
         _enter_namespaces()
-        sockets = open_network({int(port): name for port, name in json.loads(local_servers).items()})
+        sockets = open_network(dict(plan.local_servers), [socket.socket(fileno=each) for each in plan.published])
         with step("arrange the mounts", "" if _has_mount_calls() else "Linux 5.12 or newer is needed"):
-            view = View(MountPlan.from_json(plan))
+            view = View(plan)
             view.build(host_sockets.at_start)
         with step("start the first process"):
             from_keeper, to_init = os.pipe()
             child = os.fork()
         if not child:
-            init.main(channel, from_keeper, sockets, argv, mask)
+            init.main(channel, from_keeper, sockets, plan.enclosure, argv, mask)
     except CannotIsolate as error:
         channel.sendall(str(error).encode(errors="backslashreplace"))
         # Leave only when the reason has been read, or it could be taken for the program's own exit.
@@ -61,6 +62,8 @@ def main(channel_descriptor: int, plan: str, local_servers: str, argv: list[str]
         print(f"exeat: stopped the program, because a file could not be protected again: {error}", file=sys.stderr)
         status = _FAILED
     _take_back_terminal()
+    for path in sorted(view.removed):
+        print(f"exeat: removed {str(path)!r}, which would have given git other hooks and settings", file=sys.stderr)
     os._exit(status)
 
 
@@ -101,6 +104,7 @@ def _keep(child: int, to_init: int, view: View, host_sockets: HostSockets) -> in
         received = signal.sigtimedwait({*_FORWARDED, signal.SIGCHLD, signal.SIGIO}, _WATCH_SECONDS)
         ended, status = os.waitpid(child, os.WNOHANG)
         if ended:
+            view.remove_unwanted()
             return init.shell_status(status)
         if received and received.si_signo in _FORWARDED:
             # `run_child` passes on only what did not go to the whole process group.

@@ -2,16 +2,18 @@
 
 import ctypes
 import os
+import stat
 from pathlib import Path
 
 _libc = ctypes.CDLL(None, use_errno=True)
 
 # Calls added since Linux 5.1 have the same number on x86-64 and AArch64.
 _OPEN_TREE, _MOVE_MOUNT, _MOUNT_SETATTR = 428, 429, 442
-_AT_FDCWD, _AT_EMPTY_PATH, _AT_RECURSIVE = -100, 0x1000, 0x8000
+_PIVOT_ROOT = {"x86_64": 155, "aarch64": 41}
+_AT_FDCWD, _AT_SYMLINK_NOFOLLOW, _AT_EMPTY_PATH, _AT_RECURSIVE = -100, 0x100, 0x1000, 0x8000
 _OPEN_TREE_CLONE = 1
 _MOVE_MOUNT_F_EMPTY_PATH, _MOVE_MOUNT_T_EMPTY_PATH = 0x4, 0x40
-_MOUNT_ATTR_RDONLY = 1
+_READ_ONLY = bytes((ctypes.c_uint64 * 4)(1))  # struct mount_attr, with MOUNT_ATTR_RDONLY to be set
 _MS_NOSUID = 2
 _CAPABILITY_VERSION_3 = 0x20080522
 
@@ -20,13 +22,12 @@ def mount_new(kind: str, target: Path, options: str = "") -> None:
     _call("mount", kind.encode(), bytes(target), kind.encode(), _MS_NOSUID, options.encode(), about=target)
 
 
-def clone_tree(source: Path, *, folder: int = _AT_FDCWD, read_only: bool = False) -> int:
+def clone_tree(source: Path, *, folder: int = _AT_FDCWD, read_only: bool = False, follow: bool = True) -> int:
     """A detached bind mount of `source` and the mounts below it, for `attach`."""
-    flags = _OPEN_TREE_CLONE | _AT_RECURSIVE | os.O_CLOEXEC
+    flags = _OPEN_TREE_CLONE | _AT_RECURSIVE | os.O_CLOEXEC | (0 if follow else _AT_SYMLINK_NOFOLLOW)
     tree = _call("syscall", _OPEN_TREE, folder, bytes(source), flags, about=source)
     if read_only:
-        attributes = bytes((ctypes.c_uint64 * 4)(_MOUNT_ATTR_RDONLY))
-        _call("syscall", _MOUNT_SETATTR, tree, b"", _AT_EMPTY_PATH | _AT_RECURSIVE, attributes, len(attributes))
+        _call("syscall", _MOUNT_SETATTR, tree, b"", _AT_EMPTY_PATH | _AT_RECURSIVE, _READ_ONLY, len(_READ_ONLY))
     return tree
 
 
@@ -42,8 +43,29 @@ def attach(tree: int, target: Path | int) -> None:
         os.close(tree)
 
 
+def graft(tree: int, target: Path) -> None:
+    """As `attach`, but makes the mount point if there is none."""
+    if not os.path.lexists(target):
+        target.parent.mkdir(parents=True, exist_ok=True)
+        (target.mkdir if stat.S_ISDIR(os.fstat(tree).st_mode) else target.touch)()
+    attach(tree, target)
+
+
 def make_read_only(path: Path) -> None:
     attach(clone_tree(path, read_only=True), path)
+
+
+def freeze(mount: Path) -> None:
+    """Makes this mount read-only, and not those below it."""
+    _call("syscall", _MOUNT_SETATTR, _AT_FDCWD, bytes(mount), 0, _READ_ONLY, len(_READ_ONLY), about=mount)
+
+
+def pivot_root(new: Path, old: Path) -> None:
+    syscall(_PIVOT_ROOT[os.uname().machine], bytes(new), bytes(old))
+
+
+def syscall(number: int, *arguments: int | bytes) -> int:
+    return _call("syscall", number, *arguments)
 
 
 def prctl(option: int, first: int = 0, second: int | bytes = 0) -> None:

@@ -33,27 +33,32 @@ class Sockets(NamedTuple):
     resolver: socket.socket
     local: dict[socket.socket, str]
     """Each listens in the place of a server on the host's loopback, whose HOST:PORT this gives."""
+    published: list[socket.socket]
+    """These listen on the host's loopback."""
 
     def all(self) -> list[socket.socket]:
-        return [self.proxy, self.relay, self.resolver, *self.local]
+        return [self.proxy, self.relay, self.resolver, *self.local, *self.published]
 
 
-def open_network(local_servers: dict[int, str]) -> Sockets:
+def open_network(local_servers: dict[int, str], published: list[socket.socket]) -> Sockets:
     with step("set up the loopback device"):
         _raise_loopback()
         Path("/proc/sys/net/ipv4/ip_unprivileged_port_start").write_bytes(b"0")
-        local = {listener: name for port, name in local_servers.items() for listener in _listeners_at(port)}
-        proxy, relay = (socket.create_server((LOOPBACK, 0), backlog=socket.SOMAXCONN) for _ in range(2))
+        local = {listener: name for port, name in local_servers.items() for listener in listeners_at(port)}
+        with contextlib.ExitStack() as held:  # The proxy must not land on a port that the host can reach.
+            for port in {listener.getsockname()[1] for listener in published} - local_servers.keys():
+                held.enter_context(socket.create_server((LOOPBACK, port)))
+            proxy, relay = (socket.create_server((LOOPBACK, 0), backlog=socket.SOMAXCONN) for _ in range(2))
         resolver = socket.socket(socket.AF_INET, socket.SOCK_DGRAM)
         resolver.bind((LOOPBACK, 53))
     with step(
         "redirect connections to the proxy", "the kernel needs the nf_tables, nft_chain_nat and nft_redir modules"
     ):
         _redirect_pool(relay.getsockname()[1])
-    return Sockets(proxy, relay, resolver, local)
+    return Sockets(proxy, relay, resolver, local, published)
 
 
-def _listeners_at(port: int) -> list[socket.socket]:
+def listeners_at(port: int) -> list[socket.socket]:
     listeners = [socket.create_server((LOOPBACK, port), backlog=socket.SOMAXCONN)]
     with contextlib.suppress(OSError):  # The kernel may have no IPv6.
         listeners.append(socket.create_server(("::1", port), family=socket.AF_INET6, backlog=socket.SOMAXCONN))

@@ -1,24 +1,63 @@
-"""What the keeper is asked to protect, and how it says that it cannot."""
+"""What the keeper is asked to build, and how it says that it cannot."""
 
 import contextlib
 import json
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping, Sequence
+from enum import StrEnum
 from typing import NamedTuple
 
 
-class MountPlan(NamedTuple):
-    """Absolute paths, with their symbolic links unresolved."""
+class Access(StrEnum):
+    """What stands at a path, and below it as far as the next path that has its own."""
 
-    hidden: tuple[str, ...] = ()
-    read_only: tuple[str, ...] = ()
-    visible: tuple[str, ...] = ()
+    READ = "read"
+    WRITE = "write"
+    PRIVATE = "private"
+    """An empty folder that lasts for the run."""
+    CLOSED = "closed"
+    """An empty folder that cannot be written."""
+    DENIED = "denied"
+    """A folder that cannot be entered."""
+
+
+class Enclosure(NamedTuple):
+    """A root that holds only what is listed. No path has a symbolic link on the way to it."""
+
+    areas: Mapping[str, str]
+    """The `Access` of each."""
+    links: Mapping[str, str]
+    """The host's symbolic links that lead to the areas, with their contents."""
+    sealed: Sequence[str]
+    """Files that cannot be opened."""
+    lent: Mapping[str, str]
+    """Each shows this file or folder of the host, writable, whatever else would hide it."""
+    layers: Mapping[str, str]
+    """Changes to each of these folders go to that empty one instead, where the kernel can do it."""
+    redirects: Mapping[str, str]
+    """Files that appear as symbolic links."""
+    absent: Sequence[str]
+    """Files that are removed as soon as they appear."""
+
+
+class Plan(NamedTuple):
+    """Paths are absolute, with their symbolic links unresolved."""
+
+    hidden: Sequence[str] = ()
+    read_only: Sequence[str] = ()
+    visible: Sequence[str] = ()
+    local_servers: Sequence[tuple[int, str]] = ()
+    """The loopback ports that lead to the proxy, each with the HOST:PORT that it stands for."""
+    published: Sequence[int] = ()
+    """Descriptors of sockets that listen on the host. Each leads to the same port inside."""
+    enclosure: Enclosure | None = None
 
     def to_json(self) -> str:
         return json.dumps(self)
 
     @classmethod
-    def from_json(cls, text: str) -> "MountPlan":
-        return cls(*map(tuple, json.loads(text)))
+    def from_json(cls, text: str) -> "Plan":
+        plan = cls(*json.loads(text))
+        return plan._replace(enclosure=plan.enclosure and Enclosure(*plan.enclosure))
 
 
 class CannotIsolate(Exception):

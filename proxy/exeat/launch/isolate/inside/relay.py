@@ -1,19 +1,25 @@
-"""Serves clients that ignore the proxy variables: answers their queries, and carries their connections to the proxy."""
+"""Serves clients that ignore the proxy variables: answers their queries, and carries their connections to the proxy.
+
+It also carries connections from the host's loopback to the ports that are published.
+"""
 
 import asyncio
 import base64
 import contextlib
 import socket
 import struct
+from collections.abc import Awaitable, Callable
 from functools import partial
 from urllib.parse import unquote_to_bytes, urlsplit
 
-from .network import POOL, Sockets
+from .network import LOOPBACK, POOL, Sockets
 from .resolver import Resolver
 
 _SO_ORIGINAL_DST = 80
 _CHUNK = 256 * 1024
 _RESET_ON_CLOSE = struct.pack("ii", 1, 0)
+
+type _Streams = tuple[asyncio.StreamReader, asyncio.StreamWriter]
 
 
 class DirectRelay:
@@ -28,8 +34,10 @@ class DirectRelay:
         sockets.resolver.setblocking(False)
         asyncio.get_running_loop().add_reader(sockets.resolver, self._answer, sockets.resolver)
         for listener, target in sockets.local.items():
-            await asyncio.start_server(partial(self._carry, target), sock=listener, backlog=socket.SOMAXCONN)
-        return await asyncio.start_server(partial(self._carry, None), sock=sockets.relay, backlog=socket.SOMAXCONN)
+            await _serve(listener, partial(self._connect, target))
+        for listener in sockets.published:
+            await _serve(listener, _reach_program)
+        return await _serve(sockets.relay, partial(self._connect, None))
 
     def _answer(self, queries: socket.socket) -> None:
         with contextlib.suppress(OSError):
@@ -37,30 +45,15 @@ class DirectRelay:
             if reply := self._resolver.answer(query):
                 queries.sendto(reply, client)
 
-    async def _carry(
-        self, target: str | None, from_client: asyncio.StreamReader, to_client: asyncio.StreamWriter
-    ) -> None:
-        """With no `target`, the address that the client dialled says where it goes."""
-        client = to_client.get_extra_info("socket")
-        with contextlib.closing(to_client):
-            try:
-                from_proxy, to_proxy = await self._connect((target or self._dialled_by(client)).encode())
-                with contextlib.closing(to_proxy):
-                    async with asyncio.TaskGroup() as copies:
-                        copies.create_task(_copy(from_client, to_proxy))
-                        copies.create_task(_copy(from_proxy, to_client))
-            except* (OSError, asyncio.IncompleteReadError, asyncio.LimitOverrunError):
-                # A reset, so that the client does not take a cut-off reply for a whole one.
-                with contextlib.suppress(OSError):
-                    client.setsockopt(socket.SOL_SOCKET, socket.SO_LINGER, _RESET_ON_CLOSE)
-
     def _dialled_by(self, client: socket.socket) -> str:
         port, address = struct.unpack_from("!2xH4s", client.getsockopt(socket.SOL_IP, _SO_ORIGINAL_DST, 16))
         if not (name := self._resolver.name_at(address)):
             raise ConnectionRefusedError
         return f"{name}:{port}"
 
-    async def _connect(self, target: bytes) -> tuple[asyncio.StreamReader, asyncio.StreamWriter]:
+    async def _connect(self, server: str | None, client: socket.socket) -> _Streams:
+        """With no `server`, the address that the client dialled says where it goes."""
+        target = (server or self._dialled_by(client)).encode()
         reader, writer = await asyncio.open_connection(*self._proxy)
         with contextlib.ExitStack() as on_failure:
             on_failure.callback(writer.close)
@@ -69,6 +62,33 @@ class DirectRelay:
                 raise ConnectionRefusedError
             on_failure.pop_all()
         return reader, writer
+
+
+async def _reach_program(client: socket.socket) -> _Streams:
+    """A server that listens on `localhost` may have taken either family."""
+    port = client.getsockname()[1]
+    try:
+        return await asyncio.open_connection(LOOPBACK, port)
+    except ConnectionRefusedError:
+        return await asyncio.open_connection("::1", port)
+
+
+async def _serve(listener: socket.socket, connect: Callable[[socket.socket], Awaitable[_Streams]]) -> asyncio.Server:
+    async def carry(from_client: asyncio.StreamReader, to_client: asyncio.StreamWriter) -> None:
+        client = to_client.get_extra_info("socket")
+        with contextlib.closing(to_client):
+            try:
+                from_server, to_server = await connect(client)
+                with contextlib.closing(to_server):
+                    async with asyncio.TaskGroup() as copies:
+                        copies.create_task(_copy(from_client, to_server))
+                        copies.create_task(_copy(from_server, to_client))
+            except* (OSError, asyncio.IncompleteReadError, asyncio.LimitOverrunError):
+                # A reset, so that the client does not take a cut-off reply for a whole one.
+                with contextlib.suppress(OSError):
+                    client.setsockopt(socket.SOL_SOCKET, socket.SO_LINGER, _RESET_ON_CLOSE)
+
+    return await asyncio.start_server(carry, sock=listener, backlog=socket.SOMAXCONN)
 
 
 async def _copy(source: asyncio.StreamReader, sink: asyncio.StreamWriter) -> None:

@@ -44,7 +44,7 @@ def terminal() -> Path | None:
 
 
 def replace_system_folders(kept: list[Path], console: Path | None) -> None:
-    """`kept` are folders that stay even if they lie in one that is replaced."""
+    """`kept` are paths that stay even if they lie in one that is replaced."""
     emptied = [folder for folder in _SOCKET_FOLDERS if folder.is_dir() and not folder.is_symlink()]
     trees = {
         path: kernel.clone_tree(path)
@@ -61,8 +61,7 @@ def replace_system_folders(kept: list[Path], console: Path | None) -> None:
     if Path("/run") in emptied:
         Path("/run/user", str(os.getuid())).mkdir(0o700, parents=True, exist_ok=True)
     for path, tree in trees.items():
-        path.mkdir(parents=True, exist_ok=True)
-        kernel.attach(tree, path)
+        kernel.graft(tree, path)
     if Path("/sys").is_dir():
         kernel.make_read_only(Path("/sys"))
 
