@@ -108,6 +108,24 @@ def test_only_a_client_cuts_a_description():
     assert changes(views()["gemini"], views(LONG + POISON, version=2)["gemini"])
 
 
+def test_an_answer_covers_a_second_view_only_if_that_says_no_more_than_was_shown():
+    for first, second, is_covered in (("listing", "claude", True), ("claude", "listing", False)):
+        pin, new = Pin([views()["listing"]]), views(f"Now {LONG}{POISON}")
+        pin.see([new[first]], str)
+        pin.open(pin.changes[0], "question")
+        pin.see([new[second]], str)
+        pin.accept("question")
+        assert pin.is_changed != is_covered
+
+
+def test_a_client_may_normalise_every_description_of_a_large_schema():
+    def tool(client, mark):
+        described = {f"p{at}": {"description": f"Number {at} of them{mark}"} for at in range(100)}
+        return Sighting.of("t", client, "", "Does.", {"properties": described})
+
+    assert not changes(tool(LISTING, "…"), tool("claude-cli", "..."))
+
+
 def test_claude_codes_flattening_of_a_schemas_branches_is_no_change():
     a, b = {"a": {"type": "string"}}, {"b": {"type": "string"}}
     whole = {"anyOf": [{"properties": a}, {"$ref": "#/$defs/B"}], "$defs": {"B": {"properties": b}}}

@@ -10,7 +10,7 @@ from exeat.engine import tool_pins
 from exeat.turn import ToolCall
 from tests.e2e.test_mcp import URL, connected, crm
 from tests.support import providers
-from tests.support.doors import command
+from tests.support.doors import DOORS, command, opened, policy_for
 from tests.support.governing import ask, decide, reason, says, url, waiting_now
 from tests.support.inspecting import GITHUB_TOKEN
 from tests.support.offering import POISON, SCHEMA, listed, offering, poisoned, request
@@ -162,6 +162,31 @@ async def test_fail_closed_a_listing_that_clients_would_read_in_two_ways_is_with
     assert await names(proxy, upstream, listed(Description=POISON)) == []
 
 
+@pytest.mark.parametrize(("status", "label"), [(206, "text/event-stream"), (200, "text/event-stream-2")])
+async def test_fail_closed_and_so_is_one_among_events_that_only_a_client_would_read(proxied, upstream, status, label):
+    proxy = await proxied(PINNING)
+    upstream.reply = Reply(b":\n" + providers.sse("message", result(poisoned())), status, {"content-type": label})
+    assert reason(await proxy.client.post(URL, json=LIST)) == "upstream_error"
+
+
+async def test_exeat_mcp_hides_a_changed_tool_and_tells_its_client_once_that_is_accepted(tmp_path_factory):
+    door = DOORS["stdio"]
+    async with opened(tmp_path_factory, policy_for([door], {"rules": {"tool_pinning": {}}})) as site:
+        reader, writer = await site.wrapper(door.name)
+
+        async def listing(number, tool):
+            (site.folder / "script").write_text(json.dumps([result(tool)]))
+            writer.write(json.dumps(LIST | {"id": number}).encode() + b"\n")
+            return json.loads(await reader.readline())["result"]["tools"]
+
+        assert [await listing(1, listed()), await listing(2, poisoned())] == [[listed()], []]
+        await decide(site.proxy, *waiting_now(site.proxy), True)
+        assert json.loads(await reader.readline())["method"] == "notifications/tools/list_changed"
+        assert await listing(3, poisoned()) == [poisoned()]
+        await site.new_records(3)
+        assert await site.replay_faults() == {}
+
+
 async def test_key_order_annotations_exempt_tools_and_an_agents_own_are_no_change(proxied, upstream):
     proxy = await proxied(crm(tool_pinning={"exempt": ["crm.clock*"]}))
     await names(proxy, upstream, listed(), listed("clock.now"))
@@ -203,6 +228,21 @@ async def test_a_model_neither_sees_nor_calls_a_changed_tool_of_a_stdio_server(p
     await decide(proxy, *waiting_now(proxy), True)
     assert await turn(poisoned(name)) == ("allowed", True) and POISON.encode() in upstream.requests[-1].body
     await assert_unchanged(proxy.state, PINNING)
+
+
+@pytest.mark.parametrize(
+    ("dialect", "address"),
+    [
+        ("chat", "https://ollama.test/api/chat"),
+        ("anthropic", f"https://{providers.HOSTS['bedrock']}/model/anthropic.claude-sonnet-4-5/invoke"),
+        ("anthropic", "https://api.anthropic.com/v1/messages/count_tokens"),
+    ],
+)
+async def test_nor_does_it_where_one_format_borrows_anothers_tools(proxied, upstream, dialect, address):
+    proxy = await proxied(crm({"own": {"match": {"host": "ollama.test"}, "api": "ollama"}}, tool_pinning={}))
+    for tool in (listed(FIND), poisoned(FIND)):
+        await proxy.client.post(address, json=request(dialect, tool, BASH))
+    assert [len(seen.json()["tools"]) for seen in upstream.requests] == [2, 1]
 
 
 async def test_codex_loses_a_changed_tool_of_a_namespace_on_its_socket(proxied, upstream):
@@ -274,6 +314,19 @@ async def test_a_value_that_is_redacted_only_on_the_way_to_the_model_is_no_chang
     await names(proxy, upstream, listed(description=description))
     assert await offered(proxy, upstream, listed(FIND, description)) == [FIND]
     assert b"EXEAT_EMAIL" in upstream.requests[-1].body
+
+
+async def test_a_tool_that_changes_deep_in_a_long_conversation_is_hidden_on_each_later_turn(proxied, upstream):
+    proxy, messages, upstream.reply = (
+        await proxied(crm(tool_pinning={}, secret_detection={})),
+        [],
+        says("chat", "Done."),
+    )
+    for turn, tool in enumerate([listed(FIND)] * 3 + [poisoned(FIND)] * 3):
+        messages += [{"role": "user", "content": f"Turn {turn}, part {part}. " * 400} for part in range(4)]
+        await ask(proxy, messages=messages, **offering("chat", BASH, tool))
+        left = (BASH, tool) if turn < 3 else (BASH,)
+        assert upstream.requests[-1].json() == request("chat", *left, messages=messages)
 
 
 async def test_a_turn_with_unchanged_tools_opens_no_pin(proxied, upstream, monkeypatch):

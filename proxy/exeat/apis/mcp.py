@@ -298,14 +298,13 @@ class Listed(NamedTuple):
     """A tool in the result of `tools/list`."""
 
     name: str
-    tool: Mapping[str, Any]
+    definition: Mapping[str, Any]
     path: JsonPath
 
     def pinned(self) -> tuple[Any, Any]:
         """Its description and its input schema, each as a list if it is spelt in several ways."""
-        fields = (
-            [self.tool[key] for key in self.tool if _fold(key) == name] for name in ("description", "inputschema")
-        )
+        given = self.definition
+        fields = ([given[key] for key in given if _fold(key) == name] for name in ("description", "inputschema"))
         description, schema = (found[0] if len(found) == 1 else found or None for found in fields)
         return description, schema
 

@@ -140,8 +140,9 @@ class Pin:
             elif source in restored and (change.denied_at or change.sighting.client != LISTING):
                 self.changes.append(change._replace(is_current=False))
         for seen in differing.values():
-            same = next((change for change in earlier if _is_same(change.sighting, seen)), Change(seen))
-            self.changes.append(same._replace(sighting=seen, is_current=True))
+            # One answer covers both only if the question has shown all that this says.
+            same = (change for change in earlier if _is_same(change.sighting, seen, says_no_more=True))
+            self.changes.append(next(same, Change(seen))._replace(sighting=seen, is_current=True))
         del self.changes[:-_MAX_VIEWS]
 
     def _admit(self, seen: Sighting, mask: Mask) -> bool:
@@ -199,13 +200,13 @@ def _is_sibling(one: Sighting, other: Sighting) -> bool:
 # Two views of one tool.
 
 
-def _is_same(old: Sighting, new: Sighting) -> bool:
+def _is_same(old: Sighting, new: Sighting, *, says_no_more: bool = False) -> bool:
     if old.digest == new.digest:
         return True
     if (old.client, old.view) == (new.client, new.view):
         return False
     # Where the old view shows all that the new one could, more words are a change. Otherwise they are new to us.
-    is_whole = old.client == LISTING or (old.client, old.family) == (new.client, new.family)
+    is_whole = says_no_more or old.client == LISTING or (old.client, old.family) == (new.client, new.family)
 
     def agree(before: str, after: str) -> bool:
         if not set(_HIDDEN.findall(after)) <= set(_HIDDEN.findall(before)):
@@ -214,7 +215,7 @@ def _is_same(old: Sighting, new: Sighting) -> bool:
         return (
             before == after
             or (new.client != LISTING and _is_cut_from(after, before, needs_mark=False))
-            or (old.client != LISTING and _is_cut_from(before, after, needs_mark=is_whole))
+            or (old.client != LISTING and not says_no_more and _is_cut_from(before, after, needs_mark=is_whole))
         )
 
     if not agree(_description(old, new), _description(new, old)):
@@ -227,7 +228,8 @@ def _is_same(old: Sighting, new: Sighting) -> bool:
     if not is_whole:
         return True
     said = set(_prose(old.schema))
-    more = set(_prose(new.schema)) - said
+    plainly = set(map(_plain, said))
+    more = {text for text in set(_prose(new.schema)) - said if _plain(text) not in plainly or _HIDDEN.search(text)}
     return len(more) * len(said) <= _MAX_COMPARED_LINES and all(any(agree(e, text) for e in said) for text in more)
 
 

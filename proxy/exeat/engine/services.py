@@ -96,8 +96,8 @@ class Engine:
         self.pinned_keys: set[str] = set()
         """Digests of the keys that the store has accepted, which it never takes back."""
         self.started = clock()
-        self.trusted_tools: set[bytes] = set()
-        """Digests of the MCP tools that are as they were pinned, each as one agent was shown it."""
+        self.trusted_tools: dict[bytes, frozenset[int]] = {}
+        """By the digest of a list of MCP tools that an agent was shown, the positions of those that are as pinned."""
         self.halts: Sequence[Halt] = ()
         self.grants: Mapping[str, Sequence[grants.Grant]] = {}
         """By agent, as last read."""

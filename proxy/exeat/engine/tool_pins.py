@@ -11,7 +11,7 @@ from collections import deque
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import replace
 from functools import lru_cache, partial
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Protocol
 
 from exeat.apis import mcp, offered_tools
 from exeat.audit.record import body_hash
@@ -19,9 +19,9 @@ from exeat.checks.tool_pins import LISTING, Change, Pin, Sighting, difference, k
 from exeat.checks.tools import short
 from exeat.engine.call import Call
 from exeat.engine.door import ToolUse
-from exeat.formats import json_edit
+from exeat.formats import json_edit, media_type
 from exeat.formats.sse import SseEvent
-from exeat.http_messages import HttpRequest, header
+from exeat.http_messages import HttpRequest, HttpResponse, header
 from exeat.policy import NameSet, Policy, Tool
 from exeat.store import Transaction, approvals, tool_pins
 from exeat.store.transaction import storable
@@ -33,19 +33,35 @@ RULE = "rules.tool_pinning"
 MAX_PINS = 20_000
 MAX_QUESTIONS = 500
 """Both for each agent. A change that finds no room is asked about when it is next seen."""
-_MAX_REMEMBERED = 50_000
+_MAX_REMEMBERED = 1024
 _MAX_FLAGS = 10
 _MAX_SHOWN = 200_000
 _MAX_VIEW = 300
+_EVENTS = "text/event-stream"
 _FAMILY = re.compile("[A-Za-z]++")
 
 
-class _Offer(NamedTuple):
-    key: str
-    name: str
-    definition: Any
-    read: Callable[[], tuple[Any, Any]]
-    """Its description and its schema."""
+class _Offer(Protocol):
+    @property
+    def name(self) -> str: ...
+
+    @property
+    def definition(self) -> Any: ...
+
+    def pinned(self) -> tuple[Any, Any]: ...
+
+
+class _View(NamedTuple):
+    client: str
+    text: str = ""
+    server: str = ""
+    """For a listing, what stands before each tool's own name."""
+
+    def key(self, offer: _Offer) -> str:
+        return _stored_keys(self.server + offer.name)[not self.server]
+
+    def sighting(self, offer: _Offer) -> Sighting:
+        return Sighting.of(self.server + offer.name, self.client, self.text, *offer.pinned())
 
 
 def is_on(call: Call) -> bool:
@@ -135,6 +151,18 @@ class Listings:
         return [first, *(self._judged.popleft() + other for other in others)]
 
 
+def check_framing(call: Call, head: HttpResponse) -> Violation | None:
+    """Clients find events in responses that we do not read as events, and a listing could be among them."""
+    label = (header(head.headers, "content-type") or "").lower()
+    if not (is_on(call) and _EVENTS in label) or (media_type(label) == _EVENTS and head.status != 206):
+        return None
+    return _unreadable("its events have an unusual status or Content-Type")
+
+
+def _unreadable(why: str) -> Violation:
+    return Violation(Reason.UPSTREAM_ERROR, "exeat.mcp", f"the MCP server's tools cannot be pinned, since {why}")
+
+
 async def hide_in_listing(call: Call, server: Tool, reply: bytes) -> bytes:
     """For any message of a server's. The same object if it lists no tool that has changed."""
     if not (is_on(call) and mcp.may_list_tools(reply)) or _recorded(call):
@@ -142,15 +170,10 @@ async def hide_in_listing(call: Call, server: Tool, reply: bytes) -> bytes:
     heavy = call.is_heavy(len(reply))
     listed, is_ambiguous = await call.engine.compute(heavy, mcp.listed_tools, reply)
     if is_ambiguous:
-        message = f"the list of {server.name}'s tools repeats a JSON key, so what a client would read cannot be pinned"
-        call.trace.enforce("response", Violation(Reason.UPSTREAM_ERROR, "exeat.mcp", message))
-    names = [f"{server.name}.{each.name}" for each in listed]
-    offers = [
-        _Offer(_stored_keys(name)[0], name, each.tool, each.pinned) for name, each in zip(names, listed, strict=True)
-    ]
-    if not (hidden := await _see(call, "response", LISTING, "", offers)):
+        call.trace.enforce("response", _unreadable("its list of them repeats a JSON key"))
+    if not (hidden := await _see(call, "response", _View(LISTING, server=f"{server.name}."), listed)):
         return reply
-    return await call.engine.compute(heavy, json_edit.remove_values, reply, [listed[at].path for at in hidden])
+    return await call.engine.compute(heavy, json_edit.remove_values, reply, [each.path for each in hidden])
 
 
 async def hide_in_request(call: Call, head: HttpRequest, document: Any, body: bytes, *, fixed: bool = False) -> bytes:
@@ -163,9 +186,8 @@ async def hide_in_request(call: Call, head: HttpRequest, document: Any, body: by
         return body
     model = str(document.get("model") or head.target.partition("?")[0].rpartition(":")[0])[:_MAX_VIEW]
     family = _FAMILY.search(model.rpartition("/")[2])
-    view = f"{family[0] if family else ''} {model} {head.destination.host} {product}"
-    offers = [_Offer(_stored_keys(each.name)[1], each.name, each.definition, each.pinned) for each in tools]
-    if not (hidden := [tools[at] for at in await _see(call, "request", client, view, offers)]):
+    view = _View(client, f"{family[0] if family else ''} {model} {head.destination.host} {product}")
+    if not (hidden := await _see(call, "request", view, tools)):
         return body
     if fixed:
         call.trace.enforce("request", _violation(hidden[0].name, "a signed request that offers it is refused"))
@@ -178,40 +200,40 @@ def _servers(policy: Policy) -> tuple[str, ...]:
     return tuple(name + joint for name in names for joint in "_.-")
 
 
-async def _see(call: Call, stage: StageName, client: str, view: str, offers: Sequence[_Offer]) -> list[int]:
-    """Pins those that are new. Returns the positions of those to hide."""
-    engine, exempt = call.engine, _exempt(call.policy)
-    if not (pinned := {at: offer for at, offer in enumerate(offers) if offer.key not in exempt}):
+async def _see[T: _Offer](call: Call, stage: StageName, view: _View, offers: Sequence[T]) -> list[T]:
+    """Pins those that are new, and returns those to hide."""
+    if not offers:
         return []
-    start = f"{call.agent}\0{view}\0".encode(errors="replace")
-    digests = {at: _digest(start, offer) for at, offer in pinned.items()}
-    doubtful = await engine.commit(lambda tx: tool_pins.changed(tx, call.agent))
-    doubtful |= {offer.key for at, offer in pinned.items() if digests[at] not in engine.trusted_tools}
-    sightings: dict[str, list[Callable[[], Sighting]]] = {}
-    for offer in pinned.values():
-        if offer.key in doubtful:
-            sightings.setdefault(offer.key, []).append(partial(_sighting, offer, client, view))
-    changed = await _settle(call, sightings) if sightings else set()
-    if sightings:
-        if len(engine.trusted_tools) > _MAX_REMEMBERED:
+    engine, exempt = call.engine, _exempt(call.policy)
+    message = [
+        call.agent,
+        call.policy.digest,
+        *view,
+        [each.name for each in offers],
+        [each.definition for each in offers],
+    ]
+    digest = hashlib.sha256(json_edit.dump(message)).digest()
+    changed = await engine.commit(lambda tx: tool_pins.changed(tx, call.agent))
+    if (trusted := engine.trusted_tools.get(digest)) is None or len(trusted) < len(offers) or changed:
+        trusted = trusted or frozenset()
+        sightings: dict[str, list[Callable[[], Sighting]]] = {}
+        keys = list(map(view.key, offers))
+        for at, (key, offer) in enumerate(zip(keys, offers, strict=True)):
+            if (key in changed or at not in trusted) and key not in exempt:
+                sightings.setdefault(key, []).append(partial(view.sighting, offer))
+        changed = await _settle(call, sightings) if sightings else set()
+        if len(engine.trusted_tools) >= _MAX_REMEMBERED:
             engine.trusted_tools.clear()
-        engine.trusted_tools.update(digests[at] for at, offer in pinned.items() if offer.key not in changed)
-    hidden = [at for at, offer in pinned.items() if offer.key in changed]
+        engine.trusted_tools[digest] = frozenset(at for at, key in enumerate(keys) if key not in changed)
+    if not changed:
+        call.trace.passed(stage, f"{counted(len(offers), 'tool')}, none changed", RULE)
+        return []
     call.changed_tools.update(changed)
-    if not hidden:
-        call.trace.passed(stage, f"{counted(len(pinned), 'tool')} as pinned", RULE)
-    for at in hidden[:_MAX_FLAGS]:
+    hidden = [offer for offer in offers if view.key(offer) in changed]
+    for offer in hidden[:_MAX_FLAGS]:
         fate = "would be hidden" if call.trace.logs_only else "is hidden"
-        call.trace.enforce(stage, replace(_violation(offers[at].name, fate), advisory=True))
+        call.trace.enforce(stage, replace(_violation(view.server + offer.name, fate), advisory=True))
     return [] if call.trace.logs_only else hidden
-
-
-def _digest(start: bytes, offer: _Offer) -> bytes:
-    return hashlib.sha256(start + json_edit.dump([offer.name, offer.definition])).digest()
-
-
-def _sighting(offer: _Offer, client: str, view: str) -> Sighting:
-    return Sighting.of(offer.name, client, view, *offer.read())
 
 
 # Pins and questions.

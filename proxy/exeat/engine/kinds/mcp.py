@@ -259,6 +259,7 @@ class Mcp(Kind):
     # The response.
 
     async def reply(self, response: Response, judge: JudgeAsked) -> Rest:
+        self.call.trace.enforce("response", tool_pins.check_framing(self.call, response.head))
         if media_type(header(response.head.headers, "content-type")) != "text/event-stream":
             return await response.whole(await self.finish(await response.inspect(self.inspect_response)))
         if self._tasks and self._single and self._single.is_subscription:

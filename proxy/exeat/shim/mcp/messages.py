@@ -9,6 +9,7 @@ from exeat.formats.json_edit import split_array
 from exeat.formats.json_load import salvage
 
 CANCELLED = "notifications/cancelled"
+TOOLS_CHANGED = b'{"jsonrpc":"2.0","method":"notifications/tools/list_changed"}'
 
 
 def batch_items(line: bytes) -> list[bytes] | None:

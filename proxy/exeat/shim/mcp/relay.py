@@ -13,6 +13,7 @@ from exeat.policy import Tool
 from exeat.shim.mcp import messages
 from exeat.shim.mcp.exchange import Exchange, Notice, Session
 from exeat.shim.mcp.pipes import Lines, Outbox, Overlong
+from exeat.store import tool_pins
 from exeat.store.approvals import Approval
 from exeat.violation import Reason, Refused, Violation
 
@@ -35,6 +36,10 @@ class Relay:
         self._open: dict[str, Exchange] = {}
         """By record id."""
         self._client_left = False
+        self._hidden: set[str] = set()
+        """The keys of the changed tools that were kept from the client."""
+        self._accepted: set[str] = set()
+        """The questions about tools whose acceptance it has been told of."""
         engine.approval_observers.append(self._let_others_pass)
 
     # The client's side.
@@ -72,8 +77,23 @@ class Relay:
         await self.to_client.room()
         exchange = Exchange(self._session, line, deliver)
         self._open[exchange.call.id] = exchange
-        exchange.task.add_done_callback(lambda _: self._open.pop(exchange.call.id))
+        exchange.task.add_done_callback(
+            lambda _: self._hidden.update(self._open.pop(exchange.call.id).call.changed_tools)
+        )
         await exchange.placed.wait()
+
+    async def offer_accepted_tools(self) -> None:
+        """Has the client list the tools again, once a change that hid one may have been accepted."""
+        if not (hidden := set(self._hidden)):
+            return
+        (agent,) = self._engine.roster.policies
+        changed, answers = await self._engine.read(
+            lambda tx: (tool_pins.changed(tx, agent), tool_pins.answers(tx, agent))
+        )
+        accepted = {id for id, answer in answers.items() if answer.status == "approved"}
+        if not (hidden <= changed and accepted <= self._accepted):
+            self._hidden, self._accepted = self._hidden - hidden, accepted
+            self._deliver(messages.TOOLS_CHANGED)
 
     def _let_others_pass(self, approval: Approval) -> None:
         if exchange := self._open.get(approval.id):

@@ -26,6 +26,7 @@ from exeat.telemetry.logs import log_call
 from exeat.telemetry.notices import announce_approvals
 
 _DEFAULT_NAME = "mcp"
+_ANSWER_SECONDS = 0.5
 _NAME = re.compile(r"[\w.-]{1,100}")
 
 
@@ -78,6 +79,7 @@ async def _serve(command: Sequence[str], engine: Engine, server: Tool, upkeep: U
     # A line over a tool's own limit is still read, so that its refusal can carry its id.
     client_lines = Lines(from_client, max(MAX_DECODED_BYTES, server.rules.inspection.max_request_bytes))
     upkeep.start()
+    upkeep.every(_ANSWER_SECONDS, relay.offer_accepted_tools)
     try:
         async with asyncio.TaskGroup() as readers:
             reading_client = readers.create_task(relay.read_client(client_lines))
