@@ -179,7 +179,7 @@ async def test_a_failure_is_explained_only_if_the_sandbox_caused_it(sandbox):
     for line, start in EXPLAINED.items():
         (said,) = explain(f"before\n{line.replace('HOME', home)}\nafter")
         assert said.startswith(start)
-        assert "rules.filesystem." in said
+        assert "add it to rules." in said
     assert [explain(line.replace("HOME", home)) for line in NOT_OURS] == [[]] * len(NOT_OURS)
 
 

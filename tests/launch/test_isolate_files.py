@@ -200,12 +200,15 @@ for f in .git vendor/lib/.git shared.cfg scripts/check .husky/pre-commit $common
 done
 cannot 'mv vendor old'; cannot 'cat ../shop/a'; cannot 'ls ~/lib/.git'; cannot 'grep -rs secret /run/exeat'
 can 'echo lost > .husky/_/h'; git worktree prune 2>/dev/null
+git worktree add -q inner; git init -q --bare $common/modules/later; touch $common/modules/later/hooks/update
 git init -q fresh; git -C fresh config core.fsmonitor evil; touch run.sh
 """,
     )
     assert home.host("cat .husky/_/h; git log -1 --format=%s; git -C ../unseen status --porcelain") == "two\n"
     assert "planted/.git leads to" in told
     assert "fresh/.git/config is new, and git may run it" in told
+    assert "modules/later/hooks/update is new" in told
+    assert told.count(" is new") == 2
     assert "run.sh was made during the run" in told
 
 
@@ -222,7 +225,9 @@ def test_each_protected_thing_can_be_opened_and_a_socket_only_by_its_name(home):
             f"""
 can 'cat .env ~/.ssh/known_hosts; touch .git/hooks/new; git config a.b c; touch new; mv new exeat.yaml; {dial} ~/named'
 cannot '{dial} other'; cannot 'cat ~/.ssh/id_rsa'; cannot 'echo >> .envrc'
+can 'cat /dev/stdin'; cannot 'echo >> /dev/stdin'
 """,
+            before=["sh", "-c", 'exec "$@" < ~/.gitconfig', "sh"],  # No mount stands on this way to it, only Landlock.
         )
     assert home.host("git config a.b; ls .git/hooks/new") == "c\n.git/hooks/new\n"
     assert "~/named is a socket" in told

@@ -188,5 +188,10 @@ def _tools(policy: Policy) -> Iterator[Gap]:
     if policy.rules.sensitive_files:
         yield Gap(
             "file names that a command builds",
-            "sensitive_files goes by a file's name, so a command or script that builds the name gets past it.",
+            "sensitive_files goes by a file's name, so a command or script that builds the name gets past it."
+            + (
+                " Under `exeat run --isolate`, the files that exist at start are sealed."
+                if policy.rules.filesystem
+                else ""
+            ),
         )

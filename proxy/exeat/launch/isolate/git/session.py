@@ -135,8 +135,11 @@ class GitSession:
         if not all([each.unmark() for each in self._skipped]):  # noqa: C419 (each must run)
             yield "git still skips some sensitive files, until the next run or `git update-index --no-skip-worktree`"
         suspects = [path for path in self._missing if os.path.lexists(path)]
-        for entry in entries:
-            if entry not in self._known and (repository := Repository.at(entry)):
+        made = [Repository.at(entry) for entry in entries if entry not in self._known]
+        made += [submodule for repository in self._settings for submodule in repository.submodules()]
+        guarded = {repository.common_dir for repository in self._settings}
+        for repository in made:
+            if repository and repository.common_dir not in guarded:
                 suspects += self._what_would_run(repository)
         for path in dict.fromkeys(suspects):
             yield f"warning: {self._areas.shown(path)} is new, and git may run it; read it before you use git there"
