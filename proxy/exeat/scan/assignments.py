@@ -226,7 +226,7 @@ def _classify_unquoted(found: Candidate) -> Iterator[tuple[str, Span]]:
 
 
 # A password may be a plain word, if it is assigned.
-_PASS = rf"""(?:{PASSWORD}|Pass|(?i:\bpass))[\w.-]*[\\"'`\]*)]*[ \t]*"""
+_PASS = rf"""(?:{PASSWORD}[\w.-]*|(?:Pass|(?i:\bpass))s?(?:[A-Z0-9_.-][\w.-]*)?)[\\"'`\]*)]*[ \t]*"""
 _LITERAL_GATE = rf"""{_PASS}(?:[=:(>|?\[][^\n]*|value=|is:? |was |to |string = |As String = )?["'`][^\s"'`,)]"""
 _UNQUOTED_GATE = rf"{_PASS}(?:[=:>]|\?=)\**[ \t]*[^\s(.]{{6}}|--pass\w* "
 

@@ -1,6 +1,5 @@
 """Context words: whether one leads up to a value, in the same statement."""
 
-import re
 import unicodedata
 from collections.abc import Iterable, Iterator
 from functools import cached_property
@@ -11,6 +10,7 @@ import re2
 from exeat.scan.deferred import regex
 from exeat.scan.fold import fold
 from exeat.scan.line_prefixes import without_prefixes
+from exeat.scan.re2_patterns import Span, SpanSearch, re2_options, span_search
 from exeat.scan.replace import REPLACED
 
 _REACH = 48
@@ -36,6 +36,8 @@ _ANSWER = regex(
 )
 _LEADS_ON = regex(r"(?:[:?=>(\[|]|：|？|\b(?:is|was|at|on|to))[\s*\"'`]*\Z")
 _ROW = regex(r"[,;]\S|[\t|]|\S  +\S|\A\W?\d|[.,;})]\s*\Z")
+_NUMBER = regex(rb"\d{5}\d*+ ")
+_LEADER = regex(r"[ .]{4,}")
 _LINE_BREAK = regex(r"\n|\r\n|\\n|\\r\\n")
 
 
@@ -71,16 +73,16 @@ def _is_edge(text: str, at: int) -> bool:
 
 
 def _compiled(pattern: str) -> Any:
-    options = re2.Options()
-    options.log_errors, options.longest_match, options.case_sensitive = False, True, False
-    options.max_mem = 64 << 20
+    options = re2_options()
+    options.longest_match, options.case_sensitive = True, False
     return re2.compile(pattern.encode(), options)
 
 
 def _statement(context: str) -> tuple[bytes, bytes]:
     """The end of the value's line. And the line above, if the value is all of an answer to it."""
     # An earlier replacement ends the context: it is shorter than what it replaced, and may name a category.
-    *above, line = _LINE_BREAK.split(REPLACED.split(context)[-1])
+    context = REPLACED.split(context)[-1]
+    *above, line = _LINE_BREAK.split(context) if "\n" in context or "\\n" in context else (context,)
     asked = ""
     if above and len(line) < _LONGEST_PREFIX and _ANSWER.fullmatch(without_prefixes(line)):
         asked = next((text for text in map(without_prefixes, reversed(above[-2:])) if text.strip()), "")
@@ -117,6 +119,10 @@ class Cue:
         return _compiled(_alternatives(self.words))
 
     @cached_property
+    def _search(self) -> SpanSearch:
+        return span_search(self._regex)
+
+    @cached_property
     def _open_ends(self) -> tuple[Any, Any]:
         """The words that may have letters before them, and after them."""
         starts, ends = ([word for word in self.words if word[side] == "*"] for side in (0, -1))
@@ -125,11 +131,21 @@ class Cue:
     def has(self, word: str) -> bool:
         return self._regex.fullmatch(word.encode()) is not None
 
+    def _spans(self, data: bytes) -> Iterator[Span]:
+        """From the last. No word holds a number, so the text before one is read only if it is needed."""
+        end = len(data)
+        for start in reversed([0, *(number.end() for number in _NUMBER.finditer(data))]):
+            spans = [(start, start)]
+            while spans[-1][1] < end and (span := self._search(data, spans[-1][1], end)[0])[0] >= 0:
+                spans.append(span)
+            yield from spans[:0:-1]
+            end = start
+
     def _whole_words(self, data: bytes) -> Iterator[tuple[str, str]]:
-        """Each with what follows it."""
-        for match in self._regex.finditer(data):
-            start, end = match.span()
-            head, word, rest = (part.decode(errors="replace") for part in (data[:start], data[start:end], data[end:]))
+        """From the last, each with what follows it."""
+        for start, end in self._spans(data):
+            head, rest = data[:start].decode(errors="replace"), data[end:].decode(errors="replace")
+            word = data[start:end].decode(errors="replace")
             text, last = head + word + rest, len(head) + len(word)
             if not (_is_edge(text, len(head)) or _ESCAPE.search(head) or self._open_ends[0].fullmatch(data[start:end])):
                 continue
@@ -147,15 +163,15 @@ class Cue:
     def leading(self, context: str) -> Iterator[str]:
         """The words that speak of what comes after `context`, the nearest first."""
         line, asked = _statement(context)
-        found = list(self._whole_words(line))
-        if asked and not found:
+        found = self._whole_words(line)
+        if asked and not any(self._whole_words(line)):
             is_row = _ROW.search(asked.decode("latin-1"))
-            found = [
+            found = (
                 (word, gap)
                 for word, gap in self._whole_words(asked)
                 if _LEADS_ON.search(gap) or (len(gap) < 12 and not is_row)
-            ]
-        return (word for word, gap in reversed(found) if self._reaches(re.sub(r"[ .]{4,}", "  ", gap)))
+            )
+        return (word for word, gap in found if self._reaches(_LEADER.sub("  ", gap)))
 
     def _reaches(self, gap: str) -> bool:
         if not self._between.fullmatch(gap) or _ANOTHER_STATEMENT.search(gap):
@@ -171,9 +187,7 @@ class Vocabulary:
 
     @cached_property
     def _set(self) -> Any:
-        options = re2.Options()
-        options.log_errors, options.max_mem = False, 64 << 20
-        together = re2.Set.SearchSet(options)
+        together = re2.Set.SearchSet(re2_options())
         for cue in self._cues:
             together.Add(cue.rough.encode())
         together.Compile()

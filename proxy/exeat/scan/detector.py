@@ -6,10 +6,10 @@ from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, NamedTuple
 
-import re2
-
 from exeat.scan.cues import Cue
 from exeat.scan.line_prefixes import without_prefixes
+from exeat.scan.re2_patterns import Span as Span
+from exeat.scan.re2_patterns import SpanSearch, compile_re2, span_search
 
 CONTEXT = 256
 """How many bytes before a value a validator sees."""
@@ -21,8 +21,8 @@ START = r"(?:\b|_|\\[nrt]|\[[0-9;]*[mK])"
 
 SIX_DIGITS = r"\d(?:(?:[ ()./-]{0,2}| / )\d){5}\D"
 """The sign that the detectors of numbers share."""
-
-type Span = tuple[int, int]
+LONG_RUN = "[0-9GHJKQV-Zjqz+][A-Za-z0-9+/]{27,}[^A-Za-z0-9+/]"
+"""The sign of base64 and hex. Hyperscan skips quickly to characters that are rare in text, and reports a run once."""
 
 
 class Hit(NamedTuple):
@@ -44,13 +44,15 @@ class Candidate:
     """One byte, or none at the end of the text. A stream guarantees no more: what else matters is in the pattern."""
     offset: int
     """Of the value in the match."""
-    match: Any
+    data: bytes
+    spans: list[Span]
+    """In `data`, of the match and of each of its groups."""
     groups: Mapping[str, int]
 
     def group(self, name: str) -> str:
         """The text of a named group, or nothing if the pattern has none or it took no part."""
         index = self.groups.get(name)
-        return "" if index is None else (self.match[index] or b"").decode("latin-1")
+        return "" if index is None else self.data[slice(*self.spans[index])].decode("latin-1")
 
     @property
     def before(self) -> str:
@@ -94,8 +96,8 @@ class Detector:
     """The match may cross lines, so a trigger anywhere has the whole text searched."""
     on_bytes: bool = False
     """`pattern` spells bytes, as a trigger does, and not characters."""
-    sign: str = ""
-    """For the first pass, where `trigger` would slow it. It may begin on an earlier line."""
+    sign: str | tuple[str, ...] = ""
+    """For the first pass, where `trigger` or `gates` would slow it. It may begin on an earlier line."""
     gates: tuple[str, ...] = ()
     """In place of a trigger and a sign, where `pattern` matches too much for any trigger to cover it.
 
@@ -104,23 +106,29 @@ class Detector:
 
     @property
     def signs(self) -> tuple[str, ...]:
-        return self.gates or (self.sign or self.trigger,)
+        if not self.sign:
+            return self.triggers
+        return (self.sign,) if isinstance(self.sign, str) else self.sign
 
     @property
     def triggers(self) -> tuple[str, ...]:
         return self.gates or (self.trigger,)
 
     @cached_property
-    def gate(self) -> Any:
-        return compile_re2("|".join(self.gates), latin1=True)
+    def gate(self) -> SpanSearch:
+        return span_search(compile_re2("|".join(self.gates), latin1=True))
 
-    @property
+    @cached_property
     def categories(self) -> tuple[str, ...]:
         return (self.category,) if isinstance(self.category, str) else self.category
 
     @cached_property
     def regex(self) -> Any:
         return compile_re2(self.pattern, latin1=self.on_bytes)
+
+    @cached_property
+    def search(self) -> SpanSearch:
+        return span_search(self.regex)
 
     @cached_property
     def groups(self) -> dict[str, int]:
@@ -130,17 +138,3 @@ class Detector:
     def value_groups(self) -> list[int]:
         """Where to look for the finding, ending with the whole match."""
         return [index for name, index in self.groups.items() if re.fullmatch(r"value\d?", name)] + [0]
-
-
-def re2_options(*, latin1: bool = False) -> Any:
-    options = re2.Options()
-    options.log_errors = False
-    options.max_mem = 64 << 20
-    if latin1:
-        options.encoding = re2.Options.Encoding.LATIN1
-    return options
-
-
-def compile_re2(pattern: str, *, latin1: bool = False) -> Any:
-    """For use on bytes: given a str, the binding would encode the whole text again on every call."""
-    return re2.compile(pattern.encode(errors="surrogatepass"), re2_options(latin1=latin1))

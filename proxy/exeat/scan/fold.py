@@ -83,13 +83,15 @@ _ESC = (r"\x1b", r"\\\\?(?:u001[Bb]|x1[Bb]|033|e)")
 _PARAMETERS = "[0-9;:?]{0,36}"
 TERMINAL_CODE = "|".join(rf"{escape}(?:\[{_PARAMETERS}[A-Za-z]|\(B)" for escape in _ESC)
 """A control sequence (ECMA-48, 5.4) such as a colour, with its escape character as it is or written out."""
+_CODE_POINT = rf"(?:u{_HEX}{{4}}|x[2-7]{_HEX})"
+_SURROGATES = rf"u[Dd][89ABab]{_HEX}{{2}}\\\\?u{_HEX}{{4}}"
 # Every branch is bounded and starts with a literal, so Python's engine skips quickly to the next one.
 _ESCAPES = (
     TERMINAL_CODE,
     f"%(?:25){{0,2}}[0-7]{_HEX}",
     f"%(?:[CDcd]{_HEX}|[Ee]{_HEX}{_MORE}|[Ff][0-4]{_MORE}{_MORE}){_MORE}",
     f"&(?:amp;)?(?:#[0-9]{{1,7}}|#[xX]{_HEX}{{1,6}}|{_ENTITIES});",
-    rf"\\\\?(?:u[Dd][89ABab]{_HEX}{{2}}\\\\?u{_HEX}{{4}}|u{_HEX}{{4}}|x[2-7]{_HEX}|/)",
+    rf"\\\\?(?:{_SURROGATES}|{_CODE_POINT}|/)",
 )
 LONGEST_DISGUISE = 48
 _BYTE = r"\x{:02x}"
@@ -118,8 +120,13 @@ def _utf8_branches() -> list[str]:
     return [first + (_class_of(codes, _BYTE) if codes else "") + last for (first, last), codes in middles.items()]
 
 
-DISGUISE_BYTES = "|".join((*_ESCAPES, *_utf8_branches()))
+_IN_UTF8 = "|".join(_utf8_branches())
+DISGUISE_BYTES = "|".join((*_ESCAPES, _IN_UTF8))
 """Matches one disguise in UTF-8, in syntax that Python, RE2 and Hyperscan read alike."""
+LONE_CHARACTER = rf"(?:^|')\\{_CODE_POINT}'[,\s]"
+"""Source has whole tables of single characters in quotes, and those spell nothing."""
+DISGUISE_SIGN = "|".join((*_ESCAPES[:-1], _IN_UTF8, rf"\\/|\\{_CODE_POINT}(?:[^']|'[^,\s])|[^']\\{_CODE_POINT}'"))
+"""For the first pass. It matches at or just after every disguise but a `LONE_CHARACTER`."""
 
 _ODD_CHARACTER = _class_of(list(_PLAIN), "{:c}")
 DISGUISE = regex("|".join((*_ESCAPES, _ODD_CHARACTER)))

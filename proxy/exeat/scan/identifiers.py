@@ -222,7 +222,8 @@ _DATED = (
     rf"\d(?:[a-z]{{2}})?,? {_YEAR}",
     r"\d\d ?(?:\xe5\xb9\xb4|\xeb\x85\x84)|\d th\xc3",
     rf"{_DAY_AND_MONTH}[.,]?(?: de)? {_YEAR}",
-    rf"{_DAY_AND_MONTH}[/-]\d\d",
+    rf"{_DAY_AND_MONTH}-\d\d",
+    rf"{_DAY_AND_MONTH}/\d\d",
 )
 
 

@@ -5,7 +5,7 @@ import re
 from exeat.scan import looks
 from exeat.scan.blocks import Field, Line
 from exeat.scan.deferred import regex
-from exeat.scan.detector import Detector, Span
+from exeat.scan.detector import LONG_RUN, Detector, Span
 from exeat.scan.line_prefixes import Shape, shape_of, text_start
 
 CATEGORIES = ("private_key", "ssh_private_key")
@@ -18,6 +18,9 @@ _OPENSSH_WIDTH = 70
 _MOST_STRAYS = 4
 """Lines in a row that are not the key's: its headers, or another service's in a log."""
 _MOST_UNDECIDED = 200
+
+_LONG_RUN = regex(LONG_RUN)
+"""About one line of a key in twenty million lacks it."""
 
 _ARMOUR = regex(r"---- ?(BEGIN|END) ([A-Z0-9 ]{3,40}?) ?----|(Private|Public)-(?:Lines|(MAC)): ")
 _RUN = regex(r"(?:\\[nr])*+([A-Za-z0-9+/]++={0,2}|=[A-Za-z0-9+/]{4})")
@@ -177,17 +180,13 @@ def open_key(line: Line, fields: list[Field]) -> KeyLines | None:
     run = _RUN.match(text, full.start())
     if not run or not any(len(run[1]) - len(mark) in _WIDTHS and run[1].startswith(mark) for mark in ("", "+", "//")):
         return None
-    if not looks.is_drawn(run[1]):
+    if not _LONG_RUN.search(f"{run[1]} ") or not looks.is_drawn(run[1]):
         return None
     is_alone = not text[start : full.start()].strip("\"' ") and _ENDS_THE_LINE.match(text, run.end())
     block = KeyLines(shape, "private_key" if is_alone and _KEY_FILE.search(text, 0, start) else None)
     return block if block.read(line, fields) else None
 
 
-_OPENS = "---- ?BEGIN [A-Z]|-Lines: |[A-Za-z0-9+/]{62}"
-OPENING = Detector(
-    CATEGORIES,
-    _OPENS,
-    _OPENS,
-    sign=_OPENS + "[^A-Za-z0-9+/]",  # Once for a run, and not at each of its bytes.
-)
+_FIRST_LINE = "---- ?BEGIN [A-Z]|-Lines: "
+_OPENS = f"{_FIRST_LINE}|[A-Za-z0-9+/]{{62}}"
+OPENING = Detector(CATEGORIES, _OPENS, _OPENS, sign=(_FIRST_LINE, LONG_RUN))

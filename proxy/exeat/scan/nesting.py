@@ -158,7 +158,10 @@ def open_named(line: Line, fields: list[Field]) -> _Named | None:
 
 _ENDS = r"""[\w.-]*["']?(?::(?: [&!][\w!-]+)?(?: [|>\[{][+-]?\d?)?|>|</\w+>|" \{) *\r?\n"""
 _WORDS = "(?i:passw|passphrase|pwd|secret|token|credential|[_.-](?:key|pass|pat)|apikey)"
-FLAG = r"""--[\w-]*(?i:pass|pwd|secret|token|key|auth)[\w-]*["', \\]*\r?\n"""
+_FLAG_END = r"""(?i:pass|pwd|secret|token|key|auth)[\w-]*["', \\]*\r?\n"""
+_FLAG = rf"--[\w-]*{_FLAG_END}"
+FLAG_SIGN = rf"-\w*{_FLAG_END}"
+"""Two dashes would wake Hyperscan at each byte of a ruled line."""
 _NAMED = (
     # Python's `if token:` has a word and a space before the name, and `if kind == token.NAME:` an operator.
     rf"""(?:(?m:^)|[^\w\n .-]|[^\nA-Ya-z_=][ -]|(?m:^) )[\w.-]*{_WORDS}{_ENDS}"""
@@ -167,7 +170,7 @@ _NAMED = (
     r"""(?: ?(?:[(\[\\]|<<[-~]?\w+|"{3}|'{3}|\(?["'][\w+/=.-]*\d[\w+/=.-]*["'](?: ?[+.\\])?))? *\r?\n"""
     rf"""|(?i:name|key)["']? *[:=] *["']?[\w./:-]*(?:{_WORDS}|Key)[\w.-]*["', ]*\r?\n"""
 )
-NAMED = Detector(CATEGORIES, f"{_NAMED}|{FLAG}", gates=(_NAMED, FLAG))
+NAMED = Detector(CATEGORIES, f"{_NAMED}|{_FLAG}", gates=(_NAMED, _FLAG), sign=(_NAMED, FLAG_SIGN))
 
 _ENTRY = regex(rf"""["']?(?P<name>[\w./-]+)["']?:(?: *\Z| +(?:{_SCALAR}{_END})?)""")
 _BASE64 = regex(r"(?:[A-Za-z0-9+/]{4})++(?:[A-Za-z0-9+/]{2}==|[A-Za-z0-9+/]{3}=)?")

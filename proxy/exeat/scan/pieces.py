@@ -5,7 +5,7 @@ from collections.abc import Iterator, Sequence
 from exeat.scan.categories import level_of
 from exeat.scan.deferred import regex
 from exeat.scan.key_lines import category_of
-from exeat.scan.nesting import FLAG, secret_entry
+from exeat.scan.nesting import FLAG_SIGN, secret_entry
 from exeat.scan.secret_names import categories_under
 from exeat.scan.values import Finding
 
@@ -20,7 +20,7 @@ _ARMOUR = regex(r"(BEGIN|END) ([A-Z0-9 ]{0,24}PRIVATE KEY)(?: BLOCK)? ?----(?:\\
 _LINE = regex(r"(?:(?:[^A-Za-z]*|.{0,120}?[:\s-]\d+)[^A-Za-z0-9+/=])?([A-Za-z0-9+/=]{4,}+)(?:\\[nr]|[^A-Za-z])*+")
 _FLAG = regex(r"--?([A-Za-z][\w-]{2,40})")
 
-SIGNS = (FLAG, r"Secret\n", "PRIVATE KEY")
+SIGNS = (FLAG_SIGN, r"Secret\n", "PRIVATE KEY")
 """These make the texts that `across` starts from doubtful."""
 
 type _Found = Iterator[tuple[int, Finding]]

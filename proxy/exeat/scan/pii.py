@@ -208,9 +208,9 @@ def _is_named_card(found: Candidate) -> bool:
 
 
 _VERSION_BEFORE = regex(
-    r"(?:(?i:version|\bver|\bv|release|build|\brev|section|chapter|clause|\boid|ObjectIdentifier|firmware|\bsec\.?"
+    r"(?:(?i:(?=[vrbscofkldu.])(?:version|\bver|\bv|release|build|\brev|section|chapter|clause|\boid|ObjectIdentifier|firmware|\bsec\.?"
     r"|rfc ?\d+,?"
-    r"|kernel|\blinux|driver|\bsdk|(?:up|down)graded?|bump(?:ed)?|\.so\.|\.dylib\.)s?"
+    r"|kernel|\blinux|driver|\bsdk|(?:up|down)graded?|bump(?:ed)?|\.so\.|\.dylib\.))s?"
     r"(?: is| to| of)?[\s_\"':=(>]{0,6}|[=<>~!]=|[<>~!]= |~> |[\w\]][<~^]|[\"' ][~^]|(?<!ip)(?<!IP)(?<=[A-Za-z])-"
     r"|(?<![\w/.])[A-Z][A-Za-z]{1,20}/|\d\.|\xa7 ?|\w\.[\w-]+:[A-Za-z][\w.-]*:|## \[?)\Z"
 )

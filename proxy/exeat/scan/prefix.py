@@ -10,7 +10,7 @@ from functools import cache
 
 import re2
 
-from exeat.scan.detector import Span, re2_options
+from exeat.scan.re2_patterns import Span, re2_options
 from exeat.scan.syntax import Assertion, Atom, Choice, Node, Repeat, parse
 
 _ACCEPT = 0

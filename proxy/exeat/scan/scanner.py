@@ -15,9 +15,10 @@ import re2
 from exeat.errors import SetupError
 from exeat.scan import key_lines, pieces
 from exeat.scan.categories import BY_MODEL, LINK_SIGNATURE, NER, PII, SECRETS, expand, level_of
-from exeat.scan.detector import CONTEXT, Detector, Hit, compile_re2
+from exeat.scan.detector import CONTEXT, Detector, Hit
 from exeat.scan.ner import Recogniser, recogniser_for
 from exeat.scan.prefix import Automaton
+from exeat.scan.re2_patterns import compile_re2
 from exeat.scan.replace import REPLACED, marker_pattern
 from exeat.scan.search import LAST_RANK, Search
 from exeat.scan.secret_names import LONGEST_NAME
@@ -47,6 +48,14 @@ def _text_of(ends: list[int], sign: int) -> int:
 
 def _encode(text: str) -> bytes:
     return text.encode("utf-8", "surrogatepass")
+
+
+def _encode_each(texts: Sequence[str]) -> list[bytes]:
+    """One by one, since a single wide character would slow the encoding of them all."""
+    try:
+        return list(map(str.encode, texts))
+    except UnicodeEncodeError:
+        return list(map(_encode, texts))
 
 
 def _compile(pattern: str, what: str) -> Any:
@@ -102,6 +111,8 @@ class Scanner:
         doubtful = self._doubtful(texts)
         if telling:
             doubtful |= {index: None for index, key in enumerate(keys) if key in telling}
+        if not doubtful:
+            return {}
         findings = {}
         for index in sorted(doubtful):
             if found := self._find(texts[index], "", keys[index], doubtful[index]):
@@ -151,11 +162,10 @@ class Scanner:
                 doubtful |= {index: None for index in small if len(texts[index]) > _LARGE_PIECE}
                 small = [index for index in small if len(texts[index]) <= _LARGE_PIECE]
                 batch = [texts[index] for index in small]
-            # One by one, since a single wide character would slow the encoding of them all.
-            encoded = [text.encode("utf-8", "surrogatepass") for text in batch]
+            encoded = _encode_each(batch)
             data = b"\n".join(encoded)
             signs = None if self.slow or self._anchored else self._search.signs(data)
-            if signs is None or any(regex.search(data) for regex in self._custom_regexes):
+            if signs is None or (self._custom and any(regex.search(data) for regex in self._custom_regexes)):
                 doubtful |= dict.fromkeys(small)
             elif signs:
                 # A sign ends inside its text, or with the line end that follows it.
@@ -176,7 +186,7 @@ class Scanner:
         in_blocks: list[Hit] | None = None,
     ) -> list[Finding]:
         """A stream reads blocks as they arrive, and passes what it found `in_blocks`, in characters of `text`."""
-        prefix = _encode(context)
+        prefix = _encode(context) if context else b""
         data, signs = signed or (prefix + _encode(text), None)
         start = len(prefix)
         lead = self._search.lead(key[-LONGEST_NAME:]) if key else b""

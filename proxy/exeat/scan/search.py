@@ -7,7 +7,7 @@ from collections.abc import Iterator, Sequence
 from functools import cached_property, lru_cache, partial
 from operator import neg
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from exeat.scan import (
     assignments,
@@ -24,11 +24,11 @@ from exeat.scan import (
     wrapped,
 )
 from exeat.scan.blocks import Field, Opener, Reader
-from exeat.scan.categories import IDENTIFIERS, SECRETS
-from exeat.scan.cues import Vocabulary
-from exeat.scan.deferred import regex
-from exeat.scan.detector import CONTEXT, NEAR, Candidate, Detector, Hit, Span, compile_re2
-from exeat.scan.fold import DISGUISE_BYTES, fold
+from exeat.scan.categories import SECRETS
+from exeat.scan.cues import Cue, Vocabulary
+from exeat.scan.detector import NEAR, Candidate, Detector, Hit, Span
+from exeat.scan.fold import DISGUISE_BYTES, DISGUISE_SIGN, LONE_CHARACTER, fold
+from exeat.scan.re2_patterns import compile_re2
 from exeat.scan.replace import REPLACED
 from exeat.scan.secret_names import LONGEST_NAME, Rule, rules_for
 from exeat.scan.triggers import Triggers, build_triggers
@@ -54,9 +54,9 @@ _HEADER = BUILT_IN.index(tables.HEADER)
 _CUED = frozenset(rank for rank, detector in enumerate(BUILT_IN) if detector.cues)
 _KEY_RANK = len(vendors.DETECTORS)
 _DISGUISE = compile_re2(DISGUISE_BYTES, latin1=True)
-_CHARACTER_LITERAL = regex(rb"'(?<=[ :]')\\(?:u[0-9A-Fa-f]{4}|x[0-9A-Fa-f]{2})'(?=[,\s])")
+_LONE_CHARACTER = compile_re2(LONE_CHARACTER, latin1=True)
 _BLOCK = 65536
-_JOINED = 320
+_JOINED = 240
 """Reading the lines between two signs this near costs less than reading two runs."""
 _WRAPPING_DEPTH = 2
 _LONGEST_REREAD = 200
@@ -68,26 +68,22 @@ class _Shared(NamedTuple):
     """For each trigger, the detectors that have it."""
 
 
-_shared: dict[tuple[str, bool], _Shared] = {}
+_shared: dict[str, _Shared] = {}
 _building = threading.Lock()
 
 
-def _shared_triggers(engine: str, cache_dir: Path | None, *, identifying: bool) -> _Shared:
-    """One database serves every configuration, so a policy reload compiles nothing.
-
-    The identifiers have one more, since their signs would slow the many policies that list none of them.
-    """
+def _shared_triggers(engine: str, cache_dir: Path | None) -> _Shared:
+    """One database serves every configuration, so a policy reload compiles nothing."""
     with _building:
-        if (engine, identifying) not in _shared:
-            signs, ranks = [DISGUISE_BYTES, *pieces.SIGNS], defaultdict(list)
+        if engine not in _shared:
+            signs, ranks = [DISGUISE_SIGN, *pieces.SIGNS], defaultdict(list)
             for rank, detector in enumerate(BUILT_IN):
-                if identifying or detector.categories[0] not in IDENTIFIERS:
-                    signs += detector.signs
-                    for trigger in detector.triggers:
-                        ranks[trigger].append(rank)
+                signs += detector.signs
+                for trigger in detector.triggers:
+                    ranks[trigger].append(rank)
             triggers = build_triggers(engine, list(dict.fromkeys(signs)), list(ranks), cache_dir)
-            _shared[engine, identifying] = _Shared(triggers, list(ranks.values()))
-        return _shared[engine, identifying]
+            _shared[engine] = _Shared(triggers, list(ranks.values()))
+        return _shared[engine]
 
 
 def _line_end(data: bytes, position: int, limit: int) -> int:
@@ -138,12 +134,11 @@ def _is_coloured(data: bytes) -> bool:
     return b"\x1b" in data and b"\x1b[" in data
 
 
-def _value_span(detector: Detector, match: Any) -> Span:
+def _value_span(detector: Detector, spans: Sequence[Span]) -> Span:
     for group in detector.value_groups:
-        span: Span = match.span(group)
-        if span[0] >= 0:
+        if spans[group][0] >= 0:
             break
-    return span
+    return spans[group]
 
 
 def _passes_gates(detector: Detector, view: View, start: int, end: int) -> bool:
@@ -153,7 +148,7 @@ def _passes_gates(detector: Detector, view: View, start: int, end: int) -> bool:
         + view.data[start : end + (view.data[end - 1] != 10)]
         + b"\n" * (end == len(view.data))
     )
-    return detector.gate.search(line) is not None
+    return detector.gate(line, 0, len(line))[0][0] >= 0
 
 
 class Search:
@@ -182,11 +177,8 @@ class Search:
         self._opening = frozenset(rank for rank in self._wanted if rank >= len(_FINDING))
         self._cued = self._finding & _CUED
         self.has_blocks = bool(self._opening)
-        identifying = not categories.isdisjoint(IDENTIFIERS)
         self._triggers: Triggers | None
-        self._triggers, self._ranks = (
-            _shared_triggers(engine, cache_dir, identifying=identifying) if chosen else (None, [])
-        )
+        self._triggers, self._ranks = _shared_triggers(engine, cache_dir) if chosen else (None, [])
         self.lead = lru_cache(maxsize=4096)(self._lead)
 
     @cached_property
@@ -214,16 +206,28 @@ class Search:
 
     def signs(self, data: bytes) -> list[int] | None:
         """Where the signs of built-in detectors and of disguises end. None if one could be anywhere."""
+        if self._has_unsigned_disguise(data, 0):
+            return None
         if self._triggers is None:
-            return None if _DISGUISE.search(data) else []
+            return []
         signs = self._triggers.signs(data)
         is_clean = signs is None and not self._fired(self._triggers, data, self._wanted) and not _DISGUISE.search(data)
         return [] if is_clean else signs
+
+    def _has_unsigned_disguise(self, data: bytes, start: int) -> bool:
+        """A user's pattern may want even a single character."""
+        if self._triggers is None:
+            return bool(_DISGUISE.search(data, start))
+        return bool(self._custom and _LONE_CHARACTER.search(data + b"\n"))
 
     def hits(
         self, data: bytes, start: int = 0, lead: bytes = b"", signs: Sequence[int] | None = None, *, blocks: bool = True
     ) -> list[Hit]:
         """Everything confirmed in `data[start:]`, overlaps included, in no order. `signs` spares the first pass."""
+        if signs is None and self._triggers and not (start or lead or self._custom) and len(data) <= _BLOCK:
+            signs = self._triggers.signs(data)
+            if signs == []:
+                return []
         hits = self._search(Written(data, start, lead, signs), self._wanted if blocks else self._finding)
         if not hits or not (openings := self._openings(data, hits)):
             return hits
@@ -282,8 +286,8 @@ class Search:
         multiline: set[int] = set()
         stretches: list[Span] = []
         hits = self._search_lines(written, start, len(data), wanted, multiline, stretches)
-        if self._triggers is None and (disguise := _DISGUISE.search(data, start)):
-            stretches.append((disguise.start(), len(data)))
+        if self._has_unsigned_disguise(data, start):
+            stretches = [(start, len(data))]
         if multiline or own:
             hits += self._search_whole(written, multiline, own)
         if not stretches or not (own or multiline or self._reveals(written, stretches)):
@@ -312,11 +316,7 @@ class Search:
         if self._triggers is None or _is_coloured(written.data):
             return True
         joined = b"".join(written.data[start:end] for start, end in stretches)
-        # Source has whole tables of single characters in quotes, and those spell nothing.
-        text = written.before(stretches[0][0]) + _CHARACTER_LITERAL.sub(b"'x'", joined)
-        if not _DISGUISE.search(text):
-            return False
-        signs = self._triggers.signs(fold(text))
+        signs = self._triggers.signs(fold(written.before(stretches[0][0]) + joined))
         return signs is None or max(signs, default=0) > 0
 
     def _search_lines(
@@ -335,23 +335,28 @@ class Search:
             return hits
         headed = view.start
         for begin, stop in _signed_lines(self._triggers, view, start, end, stretches):
-            before, lines = view.before(begin), data[begin:stop]
-            context = b"\n" if before[-1:] == b"\n" else before
-            fired = self._fired(self._triggers, context + lines, wanted)
-            if _HEADER in fired or not _CUED.isdisjoint(fired):
-                # A header explains the values below it as far as the next empty line, so it is looked for from them.
-                above = data.rfind(b"\n\n", headed, begin) + 1 or headed if _HEADER in wanted else begin
-                is_near = above > begin - CONTEXT
-                present = self._vocabulary.occurring(before + lines if is_near else data[above:stop])
-                if _HEADER in wanted and (_HEADER in fired or not self._cues.isdisjoint(present)):
-                    hits += self._headers(view.written, *view.original(above, stop))
+            lines = data[begin:stop]
+            context = b"\n" if begin and data[begin - 1] == 10 else view.before(begin)
+            if not (fired := self._fired(self._triggers, context + lines, wanted)):
+                continue
+            present: set[Cue] = set()
+            if (is_header := fired.pop(_HEADER, None) is not None) or not _CUED.isdisjoint(fired):
+                # A word reaches over one empty line at most.
+                near = b"\n".join(view.before(begin).split(b"\n")[-3:]) + lines
+                present = self._vocabulary.occurring(near)
+                if _HEADER in wanted:
+                    # A header explains the values as far as the next empty line, so it is looked for from them.
+                    above = data.rfind(b"\n\n", headed, begin) + 1 or headed
+                    if (
+                        is_header
+                        or not self._cues.isdisjoint(present)
+                        or (above < stop - len(near) and self._has_cue(data[above:begin]))
+                    ):
+                        hits += self._headers(view.written, *view.original(above, stop), of_secrets=is_header)
                 headed = stop
-                fired = {
-                    rank: offset
-                    for rank, offset in fired.items()
-                    if rank != _HEADER and (rank not in _CUED or not present.isdisjoint(BUILT_IN[rank].cues))
-                }
             for rank, offset in fired.items():
+                if rank in _CUED and present.isdisjoint(BUILT_IN[rank].cues):
+                    continue
                 if BUILT_IN[rank].multiline:
                     multiline.add(rank)
                 else:
@@ -369,15 +374,15 @@ class Search:
                     fired[rank] = offset
         return fired
 
-    def _is_telling(self, line: bytes) -> bool:
-        return tables.names_a_secret(line) or not self._cues.isdisjoint(self._vocabulary.occurring(line))
+    def _has_cue(self, text: bytes) -> bool:
+        return not self._cues.isdisjoint(self._vocabulary.occurring(text))
 
-    def _headers(self, view: View, start: int, end: int) -> list[Hit]:
+    def _headers(self, view: View, start: int, end: int, *, of_secrets: bool = True) -> list[Hit]:
         lines = tables.possible_headers(view.data, start, end) if _HEADER in self._wanted else ()
         return [
             Hit(*view.original(last - 1, last), _HEADER, "", b"")
             for first, last in lines
-            if self._is_telling(view.data[first:last])
+            if self._has_cue(line := view.data[first:last]) or (of_secrets and tables.names_a_secret(line))
         ]
 
     def _search_whole(self, view: View, multiline: set[int], custom: Sequence[Detector]) -> list[Hit]:
@@ -388,57 +393,56 @@ class Search:
         # A user's own name for a value wins over ours.
         for rank, detector in enumerate(custom, -len(custom)):
             for match in detector.regex.finditer(view.data, view.start):
-                start, end = _value_span(detector, match)
+                start, end = _value_span(detector, [*map(match.span, range(detector.regex.groups + 1))])
                 if start < end and view.is_new(*match.span()):
                     hits.append(Hit(*view.original(start, end), rank, detector.categories[0], view.data[start:end]))
         return hits
 
-    def _confirmed(self, rank: int, view: View, position: int, end: int) -> Iterator[Hit]:
+    def _confirmed(self, rank: int, view: View, position: int, end: int) -> list[Hit]:
         detector, data = BUILT_IN[rank], view.data
-        rest = detector.groups.get("rest", 0)
-        while position < end and (match := detector.regex.search(data, position, end)):
-            whole = match.span()
-            position = unused if rest and (unused := match.start(rest)) >= 0 else whole[1]
+        search, rest = detector.search, detector.groups.get("rest", 0)
+        hits: list[Hit] = []
+        while position < end and (whole := (spans := search(data, position, end))[0])[0] >= 0:
+            position = spans[rest][0] if rest and spans[rest][0] >= 0 else whole[1]
             if not view.is_new(*whole):
                 continue
-            start, stop = _value_span(detector, match)
+            start, stop = _value_span(detector, spans)
             if rank >= len(_FINDING):
-                yield Hit(*view.original(stop - 1, stop), rank, "", b"")
+                hits.append(Hit(*view.original(stop - 1, stop), rank, "", b""))
             elif detector in wrapped.OPENERS:
                 for category, (first, last), value in self._unwrapped(detector, data[start:stop]):
-                    yield Hit(*view.original(start + first, start + last), rank, category, value)
-            else:
-                hits = list(self._validated(rank, view, match, start, stop))
-                yield from hits
+                    hits.append(Hit(*view.original(start + first, start + last), rank, category, value))
+            elif found := self._validated(rank, view, spans, start, stop):
+                hits += found
+            elif detector.classify and whole[0] < start and position - start < _LONGEST_REREAD:
                 # What a name turned out not to explain may hold another name, as in `"key": "password=…"`.
-                if not hits and detector.classify and whole[0] < start and position - start < _LONGEST_REREAD:
-                    position = min(position, start)
+                position = min(position, start)
+        return hits
 
-    def _validated(self, rank: int, view: View, match: Any, start: int, stop: int) -> Iterator[Hit]:
+    def _validated(self, rank: int, view: View, matched: list[Span], start: int, stop: int) -> list[Hit]:
         detector, data = BUILT_IN[rank], view.data
         value, after = data[start:stop].decode("latin-1"), data[stop : stop + 1].decode("latin-1")
-        found = Candidate(
-            value, view.before(start).decode("latin-1"), after, start - match.start(), match, detector.groups
-        )
+        context = view.before(start).decode("latin-1")
+        found = Candidate(value, context, after, start - matched[0][0], data, matched, detector.groups)
         if detector.accept and not detector.accept(found):
-            return
+            return []
+        spans: dict[Span, str] = {}
         if detector.classify:
-            chosen = reversed(
-                [(span, category) for category, span in detector.classify(found) if category in self._categories]
-            )
-            spans = dict(chosen)
+            for category, span in detector.classify(found):
+                if category in self._categories:
+                    spans.setdefault(span, category)
         else:
-            spans = dict.fromkeys(
-                detector.locate(found) if detector.locate else ((0, stop - start),), detector.categories[0]
-            )
-        if spans and detector.gates and not _passes_gates(detector, view, start, match.end()):
-            return
+            for span in detector.locate(found) if detector.locate else ((0, stop - start),):
+                spans[span] = detector.categories[0]
+        if not spans or (detector.gates and not _passes_gates(detector, view, start, matched[0][1])):
+            return []
+        hits = []
         for (first, last), category in spans.items():
-            inside_a_word = data[start + last - 1 : start + last + 1].isalnum() and start + last < len(data)
+            begin, end = start + first, start + last
+            inside_a_word = data[end - 1 : end + 1].isalnum() and end < len(data)
             if not inside_a_word and (detector.multiline or not REPLACED.search(value, first, last)):
-                yield Hit(
-                    *view.original(start + first, start + last), rank, category, data[start + first : start + last]
-                )
+                hits.append(Hit(*view.original(begin, end), rank, category, data[begin:end]))
+        return hits
 
     def _unwrapped(self, detector: Detector, run: bytes) -> Iterator[tuple[str, Span, bytes]]:
         for opened in wrapped.OPENERS[detector](run):

@@ -8,6 +8,7 @@ from exeat.scan.categories import LINK_SIGNATURE
 from exeat.scan.deferred import regex
 from exeat.scan.detector import START, Candidate, Detector, Span
 from exeat.scan.looks import decoded, is_basic_credential, is_opaque_key, is_password, is_random, is_template
+from exeat.scan.wrapped import TEXT_GROUP
 
 # A block is one finding if nothing but line breaks part its lines, or if it has been put on one line. There, anything
 # but letters may stand between them. `exeat.scan.key_lines` reads all other layouts.
@@ -187,7 +188,7 @@ DETECTORS = (
     Detector(
         "bearer_token",
         rf"{START}Basic (?P<value>[A-Za-z0-9+/]{{8,}}={{0,2}})",
-        "Basic [A-Za-z0-9+/]{8}",
+        f"Basic {TEXT_GROUP}",
         accept=lambda found: is_basic_credential(found.value),
     ),
 )

@@ -14,7 +14,8 @@ import re2
 from exeat.scan import looks
 from exeat.scan.assignments import QUOTED
 from exeat.scan.deferred import regex
-from exeat.scan.detector import Candidate, Detector, Span, compile_re2, re2_options
+from exeat.scan.detector import Candidate, Detector, Span
+from exeat.scan.re2_patterns import compile_re2, re2_options
 from exeat.scan.secret_names import CATEGORIES, ENDING, GATES, PLAIN, categories_under
 from exeat.scan.words import PASSWORD_WORDS
 
@@ -273,6 +274,7 @@ _CALL_GATE = (
     r"""|SecureString|"-p",|"kty"|(?i:pass)\w*\\*["')\]]*(?:,| or | \|\| | \?\? ) ?\\*["']"""
 )
 _LOGIN_GATE = r" pass:|(?i:log ?in|sign in|creds|auth|btoa)[^\n]*\w(?:[:/]| / | and | with )[\w!@#$%^&*-]*\d"
+_CALLED_A_PASSWORD = r" [ia]s (?:the|my|your|our|a|his|her|their) (?:\w+ ){0,2}pass(?:word|phrase)"
 _COOKIES = r"""[\w.-]+=[!#-&(-:<-\[\]-_a-~]*"""
 _NETRC = regex(
     rf"(?:(?:machine\s+\S+|default|\n)\s*\slogin\s+(?!and|or)\S+|machine\s+[\w-]+\.\S+)\s+password[ \t]+(?:{_Q})?\Z"
@@ -311,9 +313,10 @@ DETECTORS = (
     ),
     Detector(
         "password",
-        rf"""{_ODD_WORD}["'`]? (?:is|as) (?:the|my|your|our|a|his|her|their) (?:\w+ ){{0,2}}(?:password|passphrase)""",
-        r" (?:is|as) \w+ (?:\w+ ){0,2}pass(?:word|phrase)",
+        rf"""{_ODD_WORD}["'`]?{_CALLED_A_PASSWORD}""",
+        _CALLED_A_PASSWORD,
         lambda found: looks.is_chosen_password(found.value),
+        sign=r"\w pass(?:word|phrase)",
     ),
     Detector(
         "password",
@@ -331,7 +334,7 @@ DETECTORS = (
     _password_after(
         r"""(?:IDENTIFIED|(?:['"`]|\buser \S+) identified) (?i:(?:with \w+ )?by) """,
         rf"\b(?:(?i:by) (?:{QUOTED})|BY (?P<value>\w*\d{_WORD}*\w))",
-        r"(?i:identified (?:with \w+ )?by) ",
+        r"""(?i:identified (?:with \w+ )?)(?:(?i:by) [\\"'`]|BY )""",
     ),
     _password_after(
         r"(?:\A|--)(?:requirepass|masterauth) ", rf"(?:requirepass|masterauth) {_ARGUMENT}", "requirepass |masterauth "

@@ -168,7 +168,7 @@ HEADER = Detector(
 
 
 def names_a_secret(line: bytes) -> bool:
-    return bool(HEADER.regex.search(line))
+    return HEADER.search(line, 0, len(line))[0][0] >= 0
 
 
 def possible_headers(data: bytes, start: int, end: int) -> Iterator[Span]:

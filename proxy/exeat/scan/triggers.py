@@ -17,7 +17,7 @@ from typing import Any, Protocol
 import re2
 
 from exeat.errors import SetupError
-from exeat.scan.detector import re2_options
+from exeat.scan.re2_patterns import re2_options
 
 _DIGEST_SIZE = hashlib.sha256().digest_size
 _MOST_SIGNS = 900

@@ -5,15 +5,16 @@ import re
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 
-from exeat.scan.detector import Detector, Span
+from exeat.scan.detector import LONG_RUN, Detector, Span
 
 _B64 = "[A-Za-z0-9+/_-]"
 # Four base64 characters that decode to three of ASCII text. Five such groups in a row are rare in anything else.
 _GROUP_END = "[AC-HQS-Xgi-nwyz0-3][ABEFIJMNQRUVYZcdghklopstwx014589][A-Za-z0-9+/_-]"
-_TEXT_AS_BASE64 = f"(?:[CDI-Za-f]{_GROUP_END}){{5}}"
+TEXT_GROUP = f"(?:[CDI-Za-f]{_GROUP_END})"
+_TEXT_AS_BASE64 = f"{TEXT_GROUP}{{5}}"
 # Hyperscan skips quickly to a capital or a literal. A group starts with a capital unless its first byte is past `g`,
 # so only a short secret that is nearly all late lower-case letters lacks this. The literals are `pass` and `toke`.
-_SIGN = f"[CDI-Z]{_GROUP_END}(?:[CDI-Za-f]{_GROUP_END}){{2}}|cGFzc|Bhc3[MN]|wYXNz|dG9rZ|Rva2V|0b2tl"
+_SIGN = f"[CDI-Z]{_GROUP_END}{TEXT_GROUP}{{2}}|cGFzc|Bhc3[MN]|wYXNz|dG9rZ|Rva2V|0b2tl"
 _HAS_SIGN = re.compile(_SIGN.encode())
 _TEXT_AS_HEX = "(?:[2-7][0-9A-Fa-f]){16}"
 _LINES = rf"[A-Za-z0-9+/]{{40,}}{_TEXT_AS_BASE64}\r?\n(?:[A-Za-z0-9+/]{{60,}}\r?\n)*[A-Za-z0-9+/]+={{0,2}}"
@@ -72,5 +73,5 @@ def _open_hex(run: bytes) -> Iterator[Opened]:
 OPENERS: dict[Detector, Callable[[bytes], Iterator[Opened]]] = {
     Detector("base64", f"{_B64}*{_TEXT_AS_BASE64}{_B64}*={{0,2}}", _TEXT_AS_BASE64, sign=_SIGN): _open_base64,
     Detector("base64", _LINES, "[A-Za-z0-9+/]{60}", multiline=True, sign=_SIGN): _open_lines,
-    Detector("hex", f"[0-9A-Fa-f]*{_TEXT_AS_HEX}[0-9A-Fa-f]*", _TEXT_AS_HEX): _open_hex,
+    Detector("hex", f"[0-9A-Fa-f]*{_TEXT_AS_HEX}[0-9A-Fa-f]*", _TEXT_AS_HEX, sign=LONG_RUN): _open_hex,
 }
