@@ -14,9 +14,12 @@ _QUOTE = r"""\\{0,3}["'`]"""
 def _quoted(quote: str, group: str, *, escaped: bool = False) -> str:
     """A quote inside the value is escaped, unless the ones around it are: then the text is itself inside a string."""
     ends_it = quote if escaped else ""
-    word = rf"(?:[^\s{quote}\\]|\\[^\s{ends_it}nr])+"
+    word, broken = (rf"(?:[^\s{quote}\\]|\\[^\s{ends_it}{breaks}])+" for breaks in ("nr", ""))
+    # Inside a JSON string, `\n` ends a line. Bare double quotes cannot be in one, and other bare quotes may be.
+    word = broken if quote == '"' and not escaped else word
+    value = f"{word}(?: {word}){{0,7}}" + ("" if escaped or word == broken else f"|{broken}")
     opening = r"\\{1,3}" if escaped else ""
-    return rf"{opening}{quote}(?P<{group}>{word}(?: {word}){{0,7}})\\{{0,3}}{quote}"
+    return rf"{opening}{quote}(?P<{group}>{value})\\{{0,3}}{quote}"
 
 
 QUOTED = "|".join(
@@ -104,7 +107,11 @@ def _classify_literal(found: Candidate) -> Iterator[tuple[str, Span]]:
     if opens[0] in "\"'" and opens.strip("\"' ") == ":" and found.lead_in.endswith(("? '", '? "')):
         return  # `hidden ? "password" : "text"`
     for rule in rules_for(name):
-        if rule.category != "password" and (key := _KEY.fullmatch(value)) and rule.test(key[1]):
+        if (
+            rule.category != "password"
+            and (key := _KEY.fullmatch(value.removesuffix("\\n").removesuffix("\\r")))
+            and rule.test(key[1])
+        ):
             yield rule.category, key.span(1)
         elif rule.test(value):
             yield rule.category, (0, len(value))

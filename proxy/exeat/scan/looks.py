@@ -27,6 +27,8 @@ _UNSPEAKABLE = regex("(?i)[b-df-hj-np-tv-xz]{6}")
 _PASSWORD_WORD = regex(
     "|".join(re.escape(word.encode().decode("latin-1")) for word in ("pass", "pwd", *PASSWORD_WORDS)), re.IGNORECASE
 )
+_WRITTEN_BREAK = regex(r"(?<!\\)\\[nr]")
+_BETWEEN_LINES = regex(r"\A[,;)\]}]*\\[nr].*[=:(\[{]\Z")
 _NOT_A_PASSWORD = regex(
     # A dependency's version.
     r"(?:(?:[~^=]|[<>~=]=?|~>) ?v?\d+(?:\.[\dx*]+)*|v?\d+(?:\.[\dx*]+){2,3}|\d+\.[x*])(?:[-+ ,].*)?|\d[\d_]*\.[\d_]+"
@@ -100,6 +102,9 @@ def is_password(value: str) -> bool:
     """Whether this could be a password, given a name that says it is one."""
     if len(value) > LONGEST_PASSWORD:
         return " " not in value and is_random(value, 0)
+    if "\\" in value and (unbroken := _WRITTEN_BREAK.sub("", value)) != value:
+        # In `'password='\nuser='ann'`, this is what lies between two literals.
+        return not _BETWEEN_LINES.search(value) and is_password(unbroken)
     if len(value) < 4 or value.count(" ") >= 8 or is_template(value) or _NOT_A_PASSWORD.fullmatch(value):
         return False
     names_itself = _PASSWORD_WORD.search(value) and re.fullmatch(r"[A-Za-z_ .:!?/$*<>\[\]-]+", value)

@@ -217,7 +217,7 @@ _UNUSUAL = r"(?:\d|[a-z][A-Z]{2}[a-z]|[A-Z][a-z][A-Z]|-\w+-)"
 _VISIBLE = r"[!#-&(-+\--:=?-\[\]-_a-{}~]"
 _ODD_WORD = rf"(?P<value>(?:[A-Z]\w*!|[\w.+-]*[@#$%^&])?[\w.+/-]*{_UNUSUAL}{_VISIBLE}*)"
 """A word that prose does not have. Before the first odd character it is what an address could be too."""
-_ONE_WORD_LITERAL = rf"""["'`](?P<value>[!#-&(-\[\]-_a-~]{{4,}})(?P<rest>{_Q})"""
+_ONE_WORD_LITERAL = rf"""["'`](?P<value>(?:[!#-&(-\[\]-_a-~]|\\[nr]){{4,}})(?P<rest>{_Q})"""
 
 
 def _named(lead: str) -> Callable[[Candidate], _Found]:
@@ -270,7 +270,7 @@ _COMMAND_GATE = (
     "add_user |net user |alias set |AUTH |<<< |wifi connect|mysqladmin|vault login|operator unseal|cargo login"
 )
 _CALL_GATE = (
-    r"""(?i:login|auth|connection|_connect|PDO|hashpw|hashsync|hmac|jwt\.\w+)\W{0,3}\([^\n]*["'][\w!@#$%^&*-]*\d"""
+    r"""(?i:login|auth|connection|_connect|PDO|hashpw|hashsync|hmac|jwt\.\w+)\W{0,3}\([^\n]*["'][\w!@#$%^&*\\-]*\d"""
     r"""|SecureString|"-p",|"kty"|(?i:pass)\w*\\*["')\]]*(?:,| or | \|\| | \?\? ) ?\\*["']"""
 )
 _LOGIN_GATE = r" pass:|(?i:log ?in|sign in|creds|auth|btoa)[^\n]*\w(?:[:/]| / | and | with )[\w!@#$%^&*-]*\d"
