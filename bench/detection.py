@@ -48,6 +48,7 @@ _REPEATED = {
     "a numbered key": "    12\t" + "MIIEvQIBADANBgkq" * 4 + "\n",
     "a table": "name,ssn\nAnn Lee,536904399\n",
     "YAML names": "password:\n",
+    "named numbers": "tax id 123456 ",
     "an address a line": "Write to ann@example.com about the order that we placed on the first of the month.\n",
 }
 

@@ -3,8 +3,9 @@ from urllib.parse import quote
 
 import pytest
 
+from exeat.scan import CustomPattern
 from tests.support.fake_secrets import fake
-from tests.support.scanning import found, redacted, streamed
+from tests.support.scanning import found, redacted, scanner, streamed
 
 DISGUISES = {
     "invisible": "\u200b".join,
@@ -86,3 +87,15 @@ def test_the_path_before_a_wrapped_secret_is_kept():
 
 def test_wrapped_text_without_a_secret_passes():
     assert found(base64.b64encode(b"Nothing in this sentence needs to be hidden from anyone.").decode()) == []
+
+
+@pytest.mark.parametrize("text", [r"x = ('ann@example.co\u006d', 1)", r"x = ('\x61nn@example.com', 1)"])
+def test_an_escape_next_to_a_quote_is_folded(text):
+    assert redacted(text) == "x = ('<EMAIL>', 1)"
+
+
+def test_a_users_pattern_sees_a_single_escaped_character():
+    own = scanner(patterns=(CustomPattern("grade", "'A'"),))
+    text = r"grades = ['\u0041', 'B']"
+    assert found(text, using=own) == [("grade", r"'\u0041'")]
+    assert own.find_many([text], [None]) == {0: own.find(text)}

@@ -21,7 +21,7 @@ START = r"(?:\b|_|\\[nrt]|\[[0-9;]*[mK])"
 
 SIX_DIGITS = r"\d(?:(?:[ ()./-]{0,2}| / )\d){5}\D"
 """The sign that the detectors of numbers share."""
-LONG_RUN = "[0-9GHJKQV-Zjqz+][A-Za-z0-9+/]{27,}[^A-Za-z0-9+/]"
+LONG_RUN = "[0-9BGHJKQU-Z+][A-Za-z0-9+/]{27,}[^A-Za-z0-9+/]"
 """The sign of base64 and hex. Hyperscan skips quickly to characters that are rare in text, and reports a run once."""
 
 

@@ -20,7 +20,7 @@ _MOST_STRAYS = 4
 _MOST_UNDECIDED = 200
 
 _LONG_RUN = regex(LONG_RUN)
-"""About one line of a key in twenty million lacks it."""
+"""About one line of a key in ten million lacks it."""
 
 _ARMOUR = regex(r"---- ?(BEGIN|END) ([A-Z0-9 ]{3,40}?) ?----|(Private|Public)-(?:Lines|(MAC)): ")
 _RUN = regex(r"(?:\\[nr])*+([A-Za-z0-9+/]++={0,2}|=[A-Za-z0-9+/]{4})")

@@ -109,7 +109,7 @@ class _Named:
                     fields.append(Field(line, *span, category=self._category))
                 return is_quoted and not text.rstrip().endswith((";", ",", ")"))
             if follows is _Next.ITEM:
-                is_value = value[0] != "-" and (
+                is_value = value[:1] not in ("", "-") and (
                     is_quoted or not re.fullmatch(r"[A-Za-z_.]+|\w+=.*", value) or looks.is_drawn(value)
                 )
             elif follows is _Next.BELOW and is_quoted and not text.rstrip().endswith(",") and indent > self._indent:

@@ -245,7 +245,9 @@ class Scanner:
             floor = hit.end
 
     def _is_exempt(self, value: bytes) -> bool:
-        return value in self._exempt_values or any(regex.fullmatch(value) for regex in self._exempt_patterns)
+        if value in self._exempt_values:
+            return True
+        return bool(self._exempt_patterns) and any(regex.fullmatch(value) for regex in self._exempt_patterns)
 
     def _resolve(self, hits: list[Hit]) -> list[Hit]:
         """Overlapping hits become one, so that no part of either is left. The longest names it."""

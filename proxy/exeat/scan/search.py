@@ -3,7 +3,7 @@
 import threading
 from bisect import bisect_left, bisect_right
 from collections import defaultdict
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from functools import cached_property, lru_cache, partial
 from operator import neg
 from pathlib import Path
@@ -25,7 +25,7 @@ from exeat.scan import (
 )
 from exeat.scan.blocks import Field, Opener, Reader
 from exeat.scan.categories import SECRETS
-from exeat.scan.cues import Cue, Vocabulary
+from exeat.scan.cues import Vocabulary
 from exeat.scan.detector import NEAR, Candidate, Detector, Hit, Span
 from exeat.scan.fold import DISGUISE_BYTES, DISGUISE_SIGN, LONE_CHARACTER, fold
 from exeat.scan.re2_patterns import compile_re2
@@ -56,6 +56,8 @@ _KEY_RANK = len(vendors.DETECTORS)
 _DISGUISE = compile_re2(DISGUISE_BYTES, latin1=True)
 _LONE_CHARACTER = compile_re2(LONE_CHARACTER, latin1=True)
 _BLOCK = 65536
+_PAGE = 1024
+"""Of a long paragraph, only the parts of this size that hold a context word are read line by line."""
 _JOINED = 240
 """Reading the lines between two signs this near costs less than reading two runs."""
 _WRAPPING_DEPTH = 2
@@ -243,7 +245,9 @@ class Search:
     def openings(self, data: bytes) -> dict[int, list[Opener]]:
         """For a stream, which has its own reader of blocks."""
         view = Written(data, 0, b"")
-        return self._openings(data, [*self._search(view, self._opening), *self._headers(view, 0, len(data))])
+        return self._openings(
+            data, [*self._search(view, self._opening), *self._headers(view, 0, len(data), self._is_telling)]
+        )
 
     def _openings(self, data: bytes, hits: list[Hit]) -> dict[int, list[Opener]]:
         lines: dict[int, list[Opener]] = defaultdict(list)
@@ -299,7 +303,7 @@ class Search:
             revealed += self._search_lines(folded, first, last, wanted, multiline, [])
         revealed += self._search_whole(folded, multiline, own)
         if _HEADER in wanted and _is_coloured(data):
-            revealed += (hit for span in folded.coloured() for hit in self._headers(folded, *span))
+            revealed += (hit for span in folded.coloured() for hit in self._headers(folded, *span, self._is_telling))
         if not revealed:
             return hits
         # Folded, `user:p%2Fss@example.com` seems to end in an address. There the written reading is right.
@@ -339,30 +343,26 @@ class Search:
             context = b"\n" if begin and data[begin - 1] == 10 else view.before(begin)
             if not (fired := self._fired(self._triggers, context + lines, wanted)):
                 continue
-            present: set[Cue] = set()
-            if (is_header := fired.pop(_HEADER, None) is not None) or not _CUED.isdisjoint(fired):
+            if fired.pop(_HEADER, None) is not None:
+                hits += self._headers(view.written, *view.original(begin, stop), tables.names_a_secret)
+            if not _CUED.isdisjoint(fired):
                 # A word reaches over one empty line at most.
                 near = b"\n".join(view.before(begin).split(b"\n")[-3:]) + lines
                 present = self._vocabulary.occurring(near)
                 if _HEADER in wanted:
                     # A header explains the values as far as the next empty line, so it is looked for from them.
                     above = data.rfind(b"\n\n", headed, begin) + 1 or headed
-                    if (
-                        is_header
-                        or not self._cues.isdisjoint(present)
-                        or (above < stop - len(near) and self._has_cue(data[above:begin]))
-                    ):
-                        hits += self._headers(view.written, *view.original(above, stop), of_secrets=is_header)
-                headed = stop
+                    if present or above < stop - len(near):
+                        hits += self._cued_headers(view, above, stop)
+                    headed = stop
             for rank, offset in fired.items():
                 if rank in _CUED and present.isdisjoint(BUILT_IN[rank].cues):
                     continue
                 if BUILT_IN[rank].multiline:
                     multiline.add(rank)
                 else:
-                    hits += self._confirmed(
-                        rank, view, _line_start(data, begin + offset - len(context) - 2, begin), stop
-                    )
+                    first = _line_start(data, begin + offset - len(context) - 2, begin)
+                    hits += self._confirmed(rank, view, first, stop)
         return hits
 
     def _fired(self, triggers: Triggers, data: bytes, wanted: frozenset[int]) -> dict[int, int]:
@@ -377,12 +377,22 @@ class Search:
     def _has_cue(self, text: bytes) -> bool:
         return not self._cues.isdisjoint(self._vocabulary.occurring(text))
 
-    def _headers(self, view: View, start: int, end: int, *, of_secrets: bool = True) -> list[Hit]:
+    def _is_telling(self, line: bytes) -> bool:
+        return self._has_cue(line) or tables.names_a_secret(line)
+
+    def _cued_headers(self, view: View, start: int, end: int) -> Iterator[Hit]:
+        while start < end:
+            stop = _line_end(view.data, start + _PAGE, end)
+            if self._has_cue(view.data[start:stop]):
+                yield from self._headers(view.written, *view.original(start, stop), self._has_cue)
+            start = stop
+
+    def _headers(self, view: View, start: int, end: int, is_telling: Callable[[bytes], bool]) -> list[Hit]:
         lines = tables.possible_headers(view.data, start, end) if _HEADER in self._wanted else ()
         return [
             Hit(*view.original(last - 1, last), _HEADER, "", b"")
             for first, last in lines
-            if self._has_cue(line := view.data[first:last]) or (of_secrets and tables.names_a_secret(line))
+            if is_telling(view.data[first:last])
         ]
 
     def _search_whole(self, view: View, multiline: set[int], custom: Sequence[Detector]) -> list[Hit]:

@@ -274,7 +274,7 @@ _CALL_GATE = (
     r"""|SecureString|"-p",|"kty"|(?i:pass)\w*\\*["')\]]*(?:,| or | \|\| | \?\? ) ?\\*["']"""
 )
 _LOGIN_GATE = r" pass:|(?i:log ?in|sign in|creds|auth|btoa)[^\n]*\w(?:[:/]| / | and | with )[\w!@#$%^&*-]*\d"
-_CALLED_A_PASSWORD = r" [ia]s (?:the|my|your|our|a|his|her|their) (?:\w+ ){0,2}pass(?:word|phrase)"
+_CALLED_A_PASSWORD = r" [ia]s (?:the|my|your|our|a|his|her|their) (?:\w{1,24} ){0,2}pass(?:word|phrase)"
 _COOKIES = r"""[\w.-]+=[!#-&(-:<-\[\]-_a-~]*"""
 _NETRC = regex(
     rf"(?:(?:machine\s+\S+|default|\n)\s*\slogin\s+(?!and|or)\S+|machine\s+[\w-]+\.\S+)\s+password[ \t]+(?:{_Q})?\Z"
@@ -316,7 +316,7 @@ DETECTORS = (
         rf"""{_ODD_WORD}["'`]?{_CALLED_A_PASSWORD}""",
         _CALLED_A_PASSWORD,
         lambda found: looks.is_chosen_password(found.value),
-        sign=r"\w pass(?:word|phrase)",
+        sign=r"[a-z][r-z] [a-z]{1,5} (?:\w{1,24} ){0,2}pass(?:word|phrase)",  # Hyperscan would stop at each "is".
     ),
     Detector(
         "password",

@@ -69,7 +69,7 @@ class HyperscanTriggers:
         ends: list[int] = []
         try:
             # Signs for runs end at the byte after the run, so there must be one.
-            self._signs.scan(block + b"\n", _note_sign, ends)
+            self._signs.scan(block if block[-1:] == b"\n" else block + b"\n", _note_sign, ends)
         except self._terminated:
             return None
         return ends
