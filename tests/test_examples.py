@@ -84,11 +84,15 @@ async def asked_for(proxy, upstream, tool, arguments):
 
 
 @on_linux
-async def test_readme(reader, upstream):
+async def test_readme(reader, upstream, tmp_path_factory):
     reader.write("agent.py", FETCH.format("https://api.openai.com/v1/models"))
     reader.install("claude", "exec curl -fsS https://api.anthropic.com/v1/models")
+    reader.environment["HOME"] = str(tmp_path_factory.mktemp("home"))
     upstream.reply = "some models"
-    first, _, isolated, trail = await reader.type_each(blocks("README.md", "sh")[1])
+    _, start, beside, other = blocks("README.md", "sh")
+    first = await reader.type(other.splitlines()[0])
+    _, isolated = await reader.type_each(start)
+    _, trail = await reader.type_each(beside.partition("\n")[2])  # Its first line waits for a key.
     assert first.strip() == isolated == "some models"
     assert "openai.models" in trail and "anthropic.models" in trail
 

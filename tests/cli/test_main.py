@@ -13,6 +13,7 @@ from typer.testing import CliRunner
 
 from exeat import cli
 from exeat.cli.main import build_app
+from tests.support.commands import command_tree
 
 
 @pytest.fixture
@@ -54,3 +55,11 @@ def test_a_character_that_the_locale_lacks_is_spelt_out(tmp_path):
     command, plain = [sys.executable, "-m", "exeat", "check", "p.yaml"], os.environ | {"PYTHONIOENCODING": "ascii"}
     done = subprocess.run(command, cwd=tmp_path, env=plain, capture_output=True, timeout=120)
     assert (done.returncode, rb"caf\xe9" in done.stdout) == (0, True), done.stderr
+
+
+def test_runs_help_leads_with_five_options_and_cuts_none_short(run, monkeypatch):
+    monkeypatch.setenv("COLUMNS", "60")
+    shown = run("run", "--help").stdout
+    first = shown.partition("\nOptions:")[2].partition("\n\n")[0]
+    assert re.findall(r"(?m)^  (--[a-z]+)", first) == ["--isolate", "--policy", "--learn", "--admin", "--state"]
+    assert all(flag in shown for option in command_tree().commands["run"].params[1:] for flag in option.opts)

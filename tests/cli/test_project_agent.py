@@ -10,7 +10,7 @@ from exeat.errors import PolicyError, SetupError
 from exeat.fleet.roster import LiveRoster
 from exeat.policy import agent_here, parse_policy
 from exeat.policy.agents import name_fault
-from exeat.policy.starter import agent_for
+from exeat.policy.project import agent_for
 from tests.support.proxying import run_exeat
 
 POLICY = """

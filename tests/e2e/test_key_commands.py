@@ -158,6 +158,7 @@ async def test_a_missing_program_stops_the_start(proxied):
     ("text", "local", "cause"),
     [
         (policy("gh 'auth"), True, "quote that is not closed"),
+        (policy("gh\xa0auth"), True, "no-break space"),
         (policy(" "), True, "command:PROGRAM"),
         (policy("gh", source="env:KEY", ttl_seconds=5), True, "ttl_seconds goes with a command"),
         (policy("gh auth token"), False, "only a local policy"),
@@ -167,3 +168,13 @@ async def test_a_missing_program_stops_the_start(proxied):
 def test_refused_sources(text, local, cause):
     with pytest.raises(PolicyError, match=cause):
         parse_policy(text, local=local)
+
+
+async def test_a_key_for_some_tools_goes_with_no_other_request(proxied, upstream, vault):
+    text = json.loads(policy(vault.script, tools=["own.*"])) | {
+        "tools": {"own.repo": {"match": {"host": "a.test", "path": "/own/**"}}}
+    }
+    proxy = await proxied(json.dumps(text))
+    for path in ("/other", "/own/a", "/own/%2e%2e/other", "/other/%2e%2e/own/a"):
+        await proxy.client.get(f"https://a.test{path}", headers={"x-key": "mine"})
+    assert keys_seen(upstream) == ["mine", vault.key, "mine", "mine"]

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 from exeat.audit.capture import Capture, CapturedMessage
 from exeat.audit.record import Record
 from exeat.audit.verifier import ChainReport, Report
-from exeat.wording import counted, printable
+from exeat.wording import counted, dollars, printable
 
 __all__ = ["awaited", "counted", "details", "printable", "summary", "verdict"]
 
@@ -18,7 +18,7 @@ def summary(record: Record) -> str:
         None if record["outcome"] in {"completed", "refused"} else record["outcome"],
         record.get("during") and f"during {record['during']}",
         violation and violation["reason"],
-        record["cost"]["usd"].strip("0.") and f"${record['cost']['usd']}",
+        record["cost"]["usd"].strip("0.") and dollars(record["cost"]["usd"]),
         record["note"],
     )
     return printable(" ".join(str(part) for part in parts if part))
@@ -89,7 +89,7 @@ def _fields(record: Record) -> Iterator[str]:
         "Findings": [", ".join(findings)],
         "Uninspected": [", ".join(call["uninspected"])],
         "Tool calls": [", ".join(f"{each['name']} ({each['decision']})" for each in record["tool_calls"])],
-        "Cost": [f"${cost['usd']}", tokens, cost["estimated"] and "(estimated)"],
+        "Cost": [dollars(cost["usd"]), tokens, cost["estimated"] and "(estimated)"],
         "Duration": [f"{timing['duration_us'] / 1000:.1f} ms, of which Exeat {timing['overhead_us'] / 1000:.1f} ms"],
         "Note": [record["note"]],
         "Hash": [record["merkle"]["entry_hash"]],

@@ -23,6 +23,9 @@ def check_destination(destination: Destination, network: Network, *, is_dialled:
         or (is_dialled and network.is_host_port(destination))
     ):
         return None
+    if network.flags and is_dialled:
+        message = f"{destination} is not in {_ALLOWED}, and was let through"
+        return Violation(Reason.DOMAIN_DENIED, _ALLOWED, message, advisory=True)
     message = f"{destination} is not allowed; add {host_entry(destination)} to {_ALLOWED} to allow it"
     if preset := preset_for(destination):
         message += f", or add preset:{preset} to `extends`"

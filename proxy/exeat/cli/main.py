@@ -12,12 +12,13 @@ from typer.core import TyperGroup
 from typer.main import get_group
 
 from exeat import __version__
+from exeat.cli.help import Command
 from exeat.errors import ExeatError
 
 _PANELS = {
     "Start here": (
         ("demo", "demo", "Watch the whole job, offline."),
-        ("init", "policy", "Write a policy to start from."),
+        ("init", "init", "Look at this project, and write a policy for it."),
         ("run", "run", "Run a program behind a private proxy."),
         ("serve", "serve", "Run the proxy."),
         ("env", "env", "Print the variables that put a program behind it."),
@@ -63,9 +64,18 @@ class _Commands(TyperGroup):
         if file := _FILES.get(name := args[0]):
             app = typer.Typer()
             importlib.import_module(f"exeat.cli.{file}").register(app)
+            _list_options_plainly(app)
             self.commands[name] = get_group(app).commands[name]
             _share(next(option for option in self.params if option.name == "verbose"), self.commands[name])
         return super().resolve_command(ctx, args)
+
+
+def _list_options_plainly(app: typer.Typer) -> None:
+    for command in app.registered_commands:
+        command.cls = Command
+    for group in app.registered_groups:
+        if group.typer_instance:
+            _list_options_plainly(group.typer_instance)
 
 
 def _share(option: Any, command: Any) -> None:

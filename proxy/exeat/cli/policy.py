@@ -1,6 +1,5 @@
-"""`init` and `check`: write a policy, and validate one."""
+"""`exeat check`."""
 
-import sys
 from pathlib import Path
 from typing import Annotated
 
@@ -15,66 +14,11 @@ from exeat.cli.proxy_options import (
 )
 from exeat.cli.proxy_setup import fetch_policy
 from exeat.errors import SetupError
-from exeat.state import replace_file
 from exeat.wording import printable
 
 
 def register(app: typer.Typer) -> None:
-    app.command()(init)
     app.command()(check)
-
-
-def init(
-    file: Annotated[Path, typer.Argument(help="Where to write it.")] = Path("exeat.yaml"),
-    preset: Annotated[
-        list[str] | None,
-        typer.Option(metavar="NAME", help="A preset to extend; repeatable.", show_default="the four model APIs"),
-    ] = None,
-    packages: Annotated[
-        bool, typer.Option("--packages", help="Add read-only tools for the indexes that your pip and npm use.")
-    ] = False,
-    probe: Annotated[
-        list[str] | None,
-        typer.Option(metavar="PACKAGE", help="With --packages: a package that your index holds; repeatable."),
-    ] = None,
-    force: Annotated[bool, typer.Option("--force", help="Replace the file if it exists.")] = False,
-) -> None:
-    """Write a policy to start from."""
-    from exeat.policy import parse_policy, preset_names, suggest
-    from exeat.policy.loader import MODEL_PRESETS
-    from exeat.policy.package_indexes import survey_indexes
-    from exeat.policy.starter import agent_for, starter_policy
-
-    presets = [name.removeprefix("preset:") for name in preset or MODEL_PRESETS]
-    for name in presets:
-        if name not in preset_names():
-            raise SetupError(f"unknown preset {name!r}; {suggest(name, preset_names())}")
-    if probe and not packages:
-        raise SetupError("--probe goes with --packages")
-    if file.is_dir():
-        raise SetupError(f"{file} is a folder; name a file, such as {file / 'exeat.yaml'}")
-    if file.exists() and not force:
-        raise SetupError(f"{file} exists; name another file and list it under `extends`, or replace it with --force")
-
-    survey = survey_indexes(probe or ()) if packages else None
-    text = starter_policy("agent" if file.stem == "exeat" else file.stem, presets, survey, agent=agent_for(file.parent))
-    parse_policy(text, str(file))
-    if force:
-        replace_file(file, text.encode(), 0o644)
-    else:
-        with file.open("x", encoding="utf-8") as new:
-            new.write(text)
-
-    print(f"Wrote {file}, which extends the presets {', '.join(presets)}.")
-    if survey:
-        for destination, manager in survey.hosts.items():
-            print(f"  {manager} may read from {destination}")
-        if survey.private:
-            print(f"  private addresses opened for them: {', '.join(sorted(survey.private))}")
-        for warning in dict.fromkeys(survey.warnings):
-            print(f"exeat: {printable(warning)}", file=sys.stderr)
-    option = "" if file == Path("exeat.yaml") else f" --policy {file}"
-    print(f"Put an agent behind it with: exeat run{option} -- COMMAND")
 
 
 def check(
@@ -86,7 +30,7 @@ def check(
     parent_proxy: ParentProxyOption = None,
 ) -> None:
     """Validate a policy, and say what it does and what it leaves open."""
-    from exeat.policy import load_policy, notes_on
+    from exeat.policy import load_policy, notes_on, trust
     from exeat.policy.agents import is_url
     from exeat.policy.gaps import left_open
     from exeat.policy.summary import summarise
@@ -112,6 +56,8 @@ def check(
         print(f"  {heading:<15} {printable(text)}")
     for note in notes_on(policy):
         print(f"note: {note}")
+    if policy.files and (asked := trust.grants(policy, Path(location))):
+        print("\nOf this machine, it asks to:", *(f"  - {printable(grant.text)}" for grant in asked), sep="\n")
     gaps = left_open(policy)
     print("\nThis policy leaves open:" if gaps else "\nThis policy leaves nothing open.")
     for gap in gaps:

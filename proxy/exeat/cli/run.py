@@ -33,6 +33,9 @@ def run(
     options: ProxyOptions,
     command: Annotated[list[str], typer.Argument(metavar="-- CMD...", help="The program and its arguments.")],
     isolate: Annotated[bool, typer.Option("--isolate", help="Leave the program no way out but the proxy.")] = False,
+    learn: Annotated[
+        bool, typer.Option("--learn", help="Let it reach any public host, and then offer a policy for those it used.")
+    ] = False,
     stop_on_halt: Annotated[
         bool, typer.Option("--stop-on-halt", help="Kill the program and its children when the agent is halted.")
     ] = False,
@@ -42,6 +45,7 @@ def run(
     import asyncio
 
     from exeat.addons.listeners import allow_many_sockets, bind
+    from exeat.cli.learn import LearningRun
     from exeat.cli.run_secrets import Secrets
     from exeat.policy import notes_on
     from exeat.policy.gaps import left_open, left_open_in_brief, needs_isolation
@@ -57,6 +61,8 @@ def run(
     ask_to_trust(options)
     # The program can usually write the policy's file, so following it has to be asked for.
     roster, which = roster_of(options, follow=bool(options.reload), only=agent)
+    if learning := LearningRun(options, roster, command[0]) if learn else None:
+        roster = learning.roster
     local = {port: str(at) for each in roster.policies.values() for port, at in each.network.local_servers.items()}
     settings = replace(settings, agent_run=settings.run, carries_loopback=bool(local) and not isolate)
     secrets = Secrets.of(options, roster)
@@ -105,6 +111,8 @@ def run(
     for line in sandbox.last_words() if sandbox else ():
         _say(line)
     _say("\n".join(summary.lines()))
+    if learning:
+        learning.offer()
     raise typer.Exit(status)
 
 
@@ -139,6 +147,7 @@ async def _run(
     from exeat import launch, runs
     from exeat.addons.listeners import url_of
     from exeat.engine.keyring import with_stand_ins
+    from exeat.launch.git_over_https import git_variables
     from exeat.launch.halting import until_halted
     from exeat.secrecy import hide_process
 
@@ -147,6 +156,7 @@ async def _run(
     def environment(proxy_url: str) -> Mapping[str, str]:
         inherited = {name: value for name, value in os.environ.items() if name not in secrets.variables}
         inherited = with_stand_ins(inherited, policies, proxy.engine.keyring) | {runs.VARIABLE: settings.agent_run}
+        inherited |= git_variables(policies, inherited) if sandbox else {}
         return inherited | launch.variables(proxy_url, settings.state, inherited, loopback=settings.carries_loopback)
 
     def watched(program: Coroutine[Any, Any, int]) -> Coroutine[Any, Any, int]:

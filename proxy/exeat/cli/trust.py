@@ -21,12 +21,11 @@ def trust_here(
     from exeat.policy import load_policy, trust
     from exeat.policy.loader import DEFAULT_FILE
 
-    policy = load_policy(DEFAULT_FILE)
     if revoke:
-        trust.forget(policy)
+        trust.forget(DEFAULT_FILE)
         print(f"./{DEFAULT_FILE} is no longer trusted.")
-    elif asked := trust.grants(policy):
-        trust.remember(policy, asked)
+    elif asked := trust.grants(load_policy(DEFAULT_FILE), DEFAULT_FILE):
+        trust.remember(DEFAULT_FILE, asked)
         print(f"./{DEFAULT_FILE} is trusted to:", *(f"  {grant}" for grant in asked), sep="\n")
     else:
         print(f"./{DEFAULT_FILE} asks for nothing that needs trust.")
@@ -40,8 +39,8 @@ def ask_to_trust(options: ProxyOptions) -> None:
     if not (finds_policy(options) and has_terminal()):
         return
     policy = load_policy(DEFAULT_FILE)
-    asked = trust.grants(policy)
+    asked = trust.grants(policy, DEFAULT_FILE)
     if new := trust.untrusted(policy):
         if not confirm(f"{trust.describe(new)}\nTrust it in this folder?"):
             raise SetupError("the policy is not trusted, so nothing was started")
-        trust.remember(policy, asked)
+        trust.remember(DEFAULT_FILE, asked)

@@ -115,7 +115,7 @@ async def follow_grants(engine: Engine) -> None:
 
 def advised(violation: Violation, call: Call, destination: Destination) -> Violation:
     """With the one command that allows the host, if that would help."""
-    if not can_be_granted(destination, call.policy.network):
+    if violation.advisory or not can_be_granted(destination, call.policy.network):
         return violation
     return _with_command(violation, call.engine, call.agent, destination)
 

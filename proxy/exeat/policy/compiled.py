@@ -90,7 +90,7 @@ class Policy:
         if self.rules.ports:
             self.network = self.network.with_host_ports(self.rules.ports.host, self.tools.values())
 
-        self._tree = tree
+        self.tree = tree
         self._overridden = overridden
         self._limits = Limits(self.rules)
         self._declared = NameSet(self.tools)
@@ -117,17 +117,17 @@ class Policy:
 
     def merged(self) -> Any:
         """Its content with all that it extends, as plain values."""
-        return self._tree.plain()
+        return self.tree.plain()
 
     def source(self, rule: str) -> str | None:
         """Where a dotted key is written, as `file:line`. Items of a list go by position, `id` or `name`.
 
         For a key that has its default, the nearest section that is written.
         """
-        node, rest = self._tree, rule
+        node, rest = self.tree, rule
         while rest and (step := _descend(node, rest)):
             node, rest = step
-        return None if node is self._tree or (rest and node is self._tree.get("rules")) else node.where
+        return None if node is self.tree or (rest and node is self.tree.get("rules")) else node.where
 
     def identify(
         self, method: str, destination: Destination, target: str, headers: Iterable[tuple[str, str]] = ()

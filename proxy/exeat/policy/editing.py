@@ -40,6 +40,10 @@ class CannotEdit(Exception):
     """The text is written in a way that a splice could change more than was meant."""
 
 
+class Whole(dict[str, Any]):
+    """A new mapping among the settings, which is written as it is."""
+
+
 @dataclass(frozen=True, slots=True)
 class _Splice:
     start: int
@@ -106,7 +110,7 @@ def _overwrite(descriptor: int, data: bytes) -> None:
 
 
 def _leaves(value: Any, path: _Path) -> Iterator[tuple[_Path, Any]]:
-    if isinstance(value, dict):
+    if isinstance(value, dict) and not isinstance(value, Whole):
         for key, each in value.items():
             yield from _leaves(each, (*path, key))
     else:
@@ -124,7 +128,7 @@ def _with(text: str, path: _Path, value: Any) -> str:
     new = value
     if isinstance(value, list):
         items = old if isinstance(old, list) else [] if old is None else [old]
-        if old is None and not adds_up(path):
+        if old is None and path != ("extends",) and not adds_up(path):
             raise CannotEdit("the list is in a file that this one extends")
         if items and isinstance(value[0], dict):
             raise CannotEdit("an item of the list may have to change")

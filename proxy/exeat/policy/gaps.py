@@ -22,7 +22,9 @@ class Gap(NamedTuple):
 def left_open(policy: Policy, *, proxied: bool = True) -> tuple[Gap, ...]:
     """Without `proxied`, for a door that carries no network traffic."""
     network = policy.network
-    reaches_hosts = proxied and (bool(network.allowed.patterns) or network.asks or not network.deny_all_other)
+    reaches_hosts = proxied and (
+        bool(network.allowed.patterns) or network.asks or network.flags or not network.deny_all_other
+    )
     kinds = (
         _mode,
         *((_hosts, _provider, _models, _content) if reaches_hosts else ()),
@@ -63,6 +65,9 @@ def _hosts(policy: Policy) -> Iterator[Gap]:
             else f"deny_all_other is false: {text}",
             is_wide=True,
         )
+    elif network.flags:
+        text = "on_unlisted is flag: a public host that is on neither list is flagged and let through."
+        yield Gap("every public host, flagged", text, is_wide=True)
     if tunnelled := some(host for host in network.tunnel.patterns if not is_unreachable(policy, host)):
         yield Gap(
             f"what is inside tunnels to {tunnelled}",

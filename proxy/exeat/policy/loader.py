@@ -50,6 +50,11 @@ def agent_here(path: Path | None = None) -> str:
     return find_policy(path)[0].agent
 
 
+def amended(policy: Policy, text: str, name: str) -> Policy:
+    """As if `text` extended it. `name` stands for the text where a rule's place is shown."""
+    return _Loader().amend(policy, parse_yaml(text, name))
+
+
 def preset_names() -> list[str]:
     return sorted(path.stem for path in _PRESET_FOLDER.glob("*.yaml"))
 
@@ -70,6 +75,15 @@ class _Loader:
             self._files.append(path.absolute())
             self._open[path.resolve()] = root.file
         self._visit(root, folder)
+        return self._compile(root)
+
+    def amend(self, policy: Policy, root: Node) -> Policy:
+        self._files += policy.files
+        self._layers.append(policy.tree)
+        self._visit(root, None)
+        return self._compile(policy.tree)
+
+    def _compile(self, root: Node) -> Policy:
         tree = root.holding({})
         for layer in self._layers:
             tree = edit(merge(tree, layer), ("rules",), with_built_in_content_rules)
@@ -78,7 +92,7 @@ class _Loader:
         overridden = rules_by_tool(document, tree, self._faults) if document else {}
         self._faults.raise_if_any()
         assert document is not None
-        return Policy(document, tree, overridden, tuple(dict.fromkeys(self._files)))
+        return Policy(document, root.holding(tree.value), overridden, tuple(dict.fromkeys(self._files)))
 
     def _with_own_folders(self, section: Node) -> Node:
         """A preset's folders count only where the policy has the section, so no preset turns it on or off."""

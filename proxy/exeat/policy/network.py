@@ -99,6 +99,8 @@ class Network:
     """Those that a tool gives a model's API. They need no `allowed_private`, which would open every port."""
     asks: bool = False
     """Whether a person is asked about a host that `deny_all_other` would refuse."""
+    flags: bool = False
+    """Whether such a host is only flagged."""
     host_ports: frozenset[int] = frozenset()
     """Those of `rules.ports.host` that are passed through. One with a declared tool stays under that tool's rules."""
 
@@ -115,6 +117,7 @@ class Network:
             {server.port: server for server in reversed([*models, *named])},
             frozenset(models),
             section.on_unlisted == "ask",
+            section.on_unlisted == "flag",
         )
 
     def with_host_ports(self, ports: Iterable[int], tools: Collection[ToolSpec]) -> "Network":

@@ -51,19 +51,26 @@ def _example(host: str) -> Destination | None:
     return example_of(host) if pattern.ports and pattern.labels else None
 
 
+def _may_pass(policy: Policy) -> bool:
+    """Whether a host that is on neither list can still be reached."""
+    return policy.network.asks or policy.network.flags or policy.on_violation == "log"
+
+
 def is_unreachable(policy: Policy, host: str) -> bool:
     network, destination = policy.network, _example(host)
     if destination is None or network.denied.match(destination):
         return destination is not None
     # Some name under a wildcard may be allowed even if this example is not.
-    return "*" not in host and network.deny_all_other and not (network.asks or network.allowed.match(destination))
+    return "*" not in host and network.deny_all_other and not (_may_pass(policy) or network.allowed.match(destination))
 
 
 def _network(policy: Policy) -> _Notes:
     key, section, network = "rules.network", policy.rules.network, policy.network
-    if section is None and network.deny_all_other:
+    if policy.on_violation == "log" and not policy.rules.secret_detection and not network.allowed.patterns:
+        yield "on_violation", "every public host passes, and keys are sent and stored as they are; try `run --learn`"
+    elif section is None and network.deny_all_other and not _may_pass(policy):
         yield key, "there is no network section, so nothing passes the proxy (EnforceCore allows every host then)"
-    elif section and network.deny_all_other and not (section.allowed_domains or network.asks):
+    elif section and network.deny_all_other and not (section.allowed_domains or _may_pass(policy)):
         yield f"{key}.allowed_domains", "no host is allowed, so nothing passes the proxy"
     elif network.asks and not network.deny_all_other:
         yield f"{key}.on_unlisted", "nobody is asked about a host, because deny_all_other is false"

@@ -12,15 +12,17 @@ import socket
 import ssl
 import subprocess
 import urllib.request
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass, field
 from html.parser import HTMLParser
 from http.client import HTTPException
 from urllib.parse import quote, unquote, urljoin, urlsplit
 
-from exeat.errors import SetupError
 from exeat.policy.destination import Destination
 from exeat.policy.network import classify
+
+MANAGERS = ("pip", "npm")
+OPENABLE = ("private", "loopback", "carrier NAT")
 
 # Small, and on every mirror of a public index.
 _PIP_PROBES = ("pip", "setuptools")
@@ -29,7 +31,6 @@ _TIMEOUT = 20
 _MAX_PAGE = 4 * 1024 * 1024
 _MAX_REDIRECTS = 5
 _PORTS = {"http": 80, "https": 443}
-_OPENABLE = ("private", "loopback", "carrier NAT")
 
 
 @dataclass
@@ -45,19 +46,19 @@ class IndexHosts:
     warnings: list[str] = field(default_factory=list)
 
 
-def survey_indexes(probes: Sequence[str] = ()) -> IndexHosts:
+def survey_indexes(probes: Sequence[str] = (), managers: Collection[str] = MANAGERS) -> IndexHosts:
     """`probes` are packages to look up, for indexes that lack the usual ones."""
     survey = IndexHosts()
-    if pip := shutil.which("pip") or shutil.which("pip3"):
-        _survey_pip(pip, (*probes, *_PIP_PROBES), survey)
-    else:
-        survey.warnings.append("pip is not on PATH, so no Python index was added")
-    if npm := shutil.which("npm"):
-        _survey_npm(npm, (*probes, *_NPM_PROBES), survey)
-    else:
-        survey.warnings.append("npm is not on PATH, so no JavaScript index was added")
-    if not survey.hosts:
-        raise SetupError(f"found no package index: {'; '.join(survey.warnings)}")
+    if "pip" in managers:
+        if pip := shutil.which("pip") or shutil.which("pip3"):
+            _survey_pip(pip, (*probes, *_PIP_PROBES), survey)
+        else:
+            survey.warnings.append("pip is not on PATH, so no Python index was added")
+    if "npm" in managers:
+        if npm := shutil.which("npm"):
+            _survey_npm(npm, (*probes, *_NPM_PROBES), survey)
+        else:
+            survey.warnings.append("npm is not on PATH, so no JavaScript index was added")
     return survey
 
 
@@ -170,7 +171,7 @@ class _Client:
         with contextlib.suppress(OSError):
             addresses = {str(info[4][0]) for info in socket.getaddrinfo(destination.host, destination.port)}
         private = {address: kind for address in addresses if (kind := classify(address))}
-        if forbidden := set(private.values()).difference(_OPENABLE):
+        if forbidden := set(private.values()).difference(OPENABLE):
             self._survey.warnings.append(f"skipped {destination}, which is a {min(forbidden)} address")
             return False
         self._survey.private.update(private)

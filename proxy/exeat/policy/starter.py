@@ -1,103 +1,168 @@
 """The policy that `exeat init` writes."""
 
-import hashlib
 import json
-import os
 import re
-from collections.abc import Iterable, Sequence
-from pathlib import Path
+from collections.abc import Iterable, Iterator, Sequence
 
 from exeat.policy.agents import DEFAULT_AGENT
 from exeat.policy.destination import Destination
-from exeat.policy.package_indexes import IndexHosts
+from exeat.policy.git_remote import Remote
+from exeat.policy.network import classify
+from exeat.policy.package_indexes import OPENABLE, IndexHosts
+from exeat.policy.project import Project
+
+DAILY_USD = 50
 
 _TEMPLATE = """\
-# What this agent may do. `exeat check FILE` validates it, and `exeat explain METHOD URL` tries a call.
+# What agents may do in this project. `exeat check` says what it allows, and what it leaves open.
 name: {name}
-version: "1"
-# This project's own spend, pseudonyms and halt go by this name.
-agent: {agent}
+agent: {agent}  # Its own spend, pseudonyms and halt go by this name.
 extends: {extends}
-# A refused tool call goes back to the model as an error. Also: block | log | redact | replace | halt
-on_violation: feedback
-{tools}
+on_violation: feedback  # A refused tool call goes back to the model as an error, and the turn goes on.
+{tools}{credentials}
 rules:
-  denied_tools: {denied}
   network:
-    # In addition to the presets' hosts. "*.example.com" is every subdomain.
-    allowed_domains: {allowed}
-    # Private addresses that those names may resolve to.
-    allowed_private: {private}
-    # The first key used on a model's host is the only one, so nothing is uploaded to a stranger's account.
-    pin_keys: true
-  provider_tools:
-    # Tools that a provider may run for the agent. What they fetch is kept to the allowed hosts.
+    allowed_domains: {allowed}  # Besides the presets' hosts.
+{private}\
+    on_unlisted: ask  # A new host waits for `exeat approvals --watch` or `exeat allow HOST`.
+    pin_keys: true  # Only the first key on a model's host, so nothing is uploaded to a stranger's account.
+{denied}\
+  # Under --isolate, the rest of your home folder is closed, and git's hooks and settings cannot be changed.
+  filesystem:
+    writable: [.]
+    readable: {readable}
+  ports:
+    host: {databases}  # Your servers that the agent may reach, such as a database.
+    publish: {dev_servers}  # Its servers that you may reach, such as a dev server.
+  secret_detection: {{action: redact}}  # The model sees stand-ins, and a push that holds a key is refused.
+  sensitive_files: {{enabled: true}}  # .env, private keys and the like cannot be read.
+  flow: {{action: approve}}  # After untrusted input and private data, sending anything out needs your yes.
+  tool_pinning: {{}}  # An MCP tool that changes is hidden until you accept the change.
+  provider_tools:  # What a provider may run for the agent. What these fetch is kept to the allowed hosts.
     allow: [web_search, web_fetch, mcp, code_execution, file_search, image_generation, tool_search, advisor,
             multi_agent, programmatic_tool_calling, clock, video_read]
-  secret_detection: {{action: redact}}
+  resource_limits: {{max_cost_usd: {daily_usd}, cost_period: day}}  # At list prices, with a subscription too.
   # pii_redaction: {{categories: [email, phone, ssn, credit_card]}}
-  # rate_limits: {{global_limit: {{max_calls: 600, window_seconds: 60}}}}
-  # resource_limits: {{max_cost_usd: 20.00, cost_period: day}}
 """
-_UNCHANGED = "      post_call: {redact_output: false, max_output_size_bytes: null}"
-
-
-def agent_for(folder: Path) -> str:
-    """Two projects may share a folder's name, but not its path. The same folder keeps its spend under `--force`."""
-    folder = folder.resolve()
-    stem = "-".join(re.findall(r"[A-Za-z0-9_]+", folder.name))[:40] or "project"
-    return f"{stem}-{hashlib.sha256(os.fsencode(folder)).hexdigest()[:6]}"
+_PACKAGES = """\
+# Package indexes, for reading only. List this file under `extends` in a policy.
+{tools}
+rules:
+  network:
+    allowed_domains: {allowed}
+{private}{denied}"""
+_UNCHANGED = "post_call: {redact_output: false, max_output_size_bytes: null}"
+_PLAIN = re.compile(r"(?!(?:true|false|null|yes|no|on|off)$)[a-z/~][\w./~-]*(?::[\w.-]+)?", re.ASCII | re.IGNORECASE)
 
 
 def starter_policy(
-    name: str, presets: Sequence[str], survey: IndexHosts | None = None, *, agent: str = DEFAULT_AGENT
+    name: str,
+    presets: Sequence[str],
+    survey: IndexHosts | None = None,
+    project: Project | None = None,
+    *,
+    agent: str = DEFAULT_AGENT,
+    readable: Sequence[str] = (),
 ) -> str:
-    survey = survey or IndexHosts()
+    survey, project = survey or IndexHosts(), project or Project()
+    remote = project.remote
+    # The preset opens GitHub for reading, and closes the rest of it.
+    git_hosts = [remote.destination] if remote and not (is_github(remote) and "github" in presets) else []
+    private = {*survey.private, *(address for host in git_hosts for address in _private_addresses(host))}
     return _TEMPLATE.format(
-        name=json.dumps(name, ensure_ascii=False),
-        agent=json.dumps(agent),
+        name=_scalar(name),
+        agent=_scalar(agent),
         extends=_list(f"preset:{preset}" for preset in presets),
-        tools="\n".join(_package_tools(survey)),
-        denied=_list(f"http:{destination.host}" for destination in survey.hosts),
-        allowed=_list(map(_pattern, survey.hosts)),
-        private=_list(sorted(survey.private)),
+        tools=_section("tools", [*(_push_tool(remote) if remote else ()), *_package_tools(survey)]),
+        credentials=_section("credentials", list(_push_login(remote)) if remote else []),
+        readable=_list(readable),
+        databases=list(project.databases),
+        dev_servers=list(project.dev_servers),
+        daily_usd=DAILY_USD,
+        **_network([*git_hosts, *survey.hosts], private),
     )
 
 
+def packages_policy(survey: IndexHosts) -> str:
+    """Only the indexes, so that a policy which extends it changes in no other way."""
+    tools = _section("tools", list(_package_tools(survey))).strip()
+    return _PACKAGES.format(tools=tools, **_network(list(survey.hosts), survey.private))
+
+
+def is_github(remote: Remote) -> bool:
+    return remote.destination == Destination("github.com", 443)
+
+
+def protected_branches(remote: Remote) -> list[str]:
+    """A remote that was added by hand has not said which its default branch is."""
+    return list(dict.fromkeys(filter(None, (remote.default_branch, "main", "master"))))
+
+
+def _network(hosts: Sequence[Destination], private: Iterable[str]) -> dict[str, str]:
+    denied, addresses = _list(f"http:{host.host}" for host in hosts), sorted(private)
+    return {
+        "allowed": _list(map(_pattern, hosts)),
+        "private": f"    allowed_private: {_list(addresses)}  # Where those names lead.\n" if addresses else "",
+        "denied": f"  denied_tools: {denied}  # Whatever no tool above names on these hosts.\n" if hosts else "",
+    }
+
+
+def _private_addresses(destination: Destination) -> list[str]:
+    if destination.is_address:
+        return [destination.host] if classify(destination.host) in OPENABLE else []
+    return ["127.0.0.1", "::1"] if destination.is_localhost else []
+
+
+def _section(key: str, lines: Sequence[str]) -> str:
+    return "".join(("\n", key, ":\n", *(f"  {line}\n" for line in lines))) if lines else ""
+
+
+def _scalar(text: str) -> str:
+    return text if text != "~" and _PLAIN.fullmatch(text) else json.dumps(text, ensure_ascii=False)
+
+
 def _list(items: Iterable[str]) -> str:
-    return json.dumps(list(dict.fromkeys(items)))
+    return f"[{', '.join(map(_scalar, dict.fromkeys(items)))}]"
 
 
 def _pattern(destination: Destination) -> str:
     return str(destination).removesuffix(":443")
 
 
-def _match(destination: Destination, path: str = "/**") -> str:
-    return f"      - {{host: {json.dumps(_pattern(destination))}, methods: [GET, HEAD], path: {json.dumps(path)}}}"
+def _match(destination: Destination, path: str, methods: str = "") -> str:
+    return f"    - {{host: {_scalar(_pattern(destination))}, {methods}path: {_scalar(path)}}}"
 
 
-def _package_tools(survey: IndexHosts) -> list[str]:
-    if not survey.hosts:
-        return []
-    lines = [
-        "",
-        "# Read-only: denied_tools closes the rest of these hosts. Responses are left alone, as checksums need.",
-        "tools:",
-    ]
+def _push_tool(remote: Remote) -> Iterator[str]:
+    # Without .git, the repository's web pages are under the same path.
+    ends = ("**",) if remote.path.endswith(".git") else ("info/refs", "git-upload-pack", "git-receive-pack")
+    yield "push:  # Fetch, and push to any branch but the default one."
+    yield "  match:"
+    yield from (_match(remote.destination, f"{remote.path}/{end}") for end in ends)
+    yield "  api: git"
+    refs = _list(f"refs/heads/{branch}" for branch in protected_branches(remote))
+    yield f"  arguments: [{{path: refs.*.name, op: not_in, value: {refs}}}]"
+    yield f"  rules: {{{_UNCHANGED}}}"
+
+
+def _push_login(remote: Remote) -> Iterator[str]:
+    if login := remote.login:
+        yield "git:  # The proxy adds your login, for this repository alone. The agent never sees it."
+        yield f"  source: {json.dumps(f'command:{login.command}')}"
+        yield f"  hosts: {_list([_pattern(remote.destination)])}"
+        yield "  tools: [push]"
+        yield f"  basic: {{username: {_scalar(login.username)}}}"
+
+
+def _package_tools(survey: IndexHosts) -> Iterator[str]:
+    reads = "methods: [GET, HEAD], "
     for manager in dict.fromkeys(survey.hosts.values()):
-        matches = [_match(host) for host, user in survey.hosts.items() if user == manager and host not in survey.signed]
-        lines += [f"  packages.{manager}:", "    match:", *matches, "    rules:", _UNCHANGED]
+        if hosts := [host for host, user in survey.hosts.items() if user == manager and host not in survey.signed]:
+            yield f"packages.{manager}:  # Read-only. Responses are left alone, as checksums need."
+            yield from ("  match:", *(_match(host, "/**", reads) for host in hosts))
+            yield from ("  flow: []", f"  rules: {{{_UNCHANGED}}}")
     if survey.signed:
-        lines += [
-            "  packages.signed:",
-            "    # These URLs carry a signature, and masking it would void them.",
-            "    match:",
-        ]
-        lines += [_match(host, f"/{folder}/**" if folder else "/**") for host, folder in survey.signed.items()]
-        lines += [
-            "    rules:",
-            _UNCHANGED,
-            "      secret_detection: {enabled: false}",
-            "      pii_redaction: {enabled: false}",
-        ]
-    return [*lines, ""]
+        yield from ("packages.signed:  # These URLs carry a signature, and masking it would void them.", "  match:")
+        yield from (_match(host, f"/{folder}/**" if folder else "/**", reads) for host, folder in survey.signed.items())
+        yield from ("  flow: []", "  rules:", f"    {_UNCHANGED}")
+        yield from ("    secret_detection: {enabled: false}", "    pii_redaction: {enabled: false}")

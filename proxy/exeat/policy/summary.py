@@ -11,6 +11,7 @@ from exeat.policy.schema.limits import Limit
 from exeat.policy.schema.redaction import Detection
 from exeat.policy.schema.tools import ToolSpec
 from exeat.scan.categories import SECRETS
+from exeat.wording import dollars
 
 _MAX_LISTED = 12
 
@@ -22,11 +23,12 @@ def summarise(policy: Policy) -> list[tuple[str, str]]:
     files, ports = rules.filesystem, rules.ports
     named_rates = {"all calls": rates.global_limit, **rates.per_tool} if rates else {}
     sections = ("sensitive_files", "sensitivity_labels", "tool_pinning", "events", "sandbox")
+    unlisted = "a person is asked" if network.asks else "flagged, and let through" if network.flags else ""
     rows = {
         "agent": policy.agent,
         "on violation": policy.on_violation,
         "hosts": (some(network.allowed.patterns) or "none") if network.deny_all_other else "any public host",
-        "other hosts": "a person is asked" if network.asks and network.deny_all_other else "",
+        "other hosts": unlisted if network.deny_all_other else "",
         "denied hosts": some(network.denied.patterns),
         "tunnelled": some(network.tunnel.patterns),
         "private ranges": some(map(str, network.allowed_private)),
@@ -48,7 +50,7 @@ def summarise(policy: Policy) -> list[tuple[str, str]]:
         "content rules": some(rule.name for rule in rules.content_rules.block_patterns) if rules.content_rules else "",
         "rates": some(f"{name}: {text}" for name, limit in named_rates.items() if limit for text in _rate(limit)),
         "budgets": some(
-            f"{cap.tool or 'all calls'}: {f'${cap.limit:f}' if cap.unit == 'usd' else f'{cap.limit} tokens'} "
+            f"{cap.tool or 'all calls'}: {dollars(cap.limit) if cap.unit == 'usd' else f'{cap.limit} tokens'} "
             + ("in total" if cap.period == "total" else f"each {cap.period}")
             for cap in policy.budgets
         ),

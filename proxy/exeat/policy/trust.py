@@ -38,17 +38,17 @@ def folder() -> Path:
     return Path("/", user_state(), "exeat-trust")
 
 
-def grants(policy: Policy) -> list[Grant]:
+def grants(policy: Policy, file: Path) -> list[Grant]:
     """What a local policy, with all that it extends, would do outside its project."""
-    project = policy.files[0].parent.resolve()
+    project = file.parent.resolve()
     return [*_keys(policy, project), *_ports(policy), *_paths(policy, project)]
 
 
 def untrusted(policy: Policy) -> list[Grant]:
-    if not (asked := grants(policy)):
+    if not (asked := grants(policy, file := policy.files[0])):
         return []
     try:
-        agreed = set(json.loads(_record(policy).read_bytes())["grants"])
+        agreed = set(json.loads(_record(file).read_bytes())["grants"])
     except (OSError, ValueError, KeyError, TypeError):
         agreed = set()
     return [grant for grant in asked if grant.digest not in agreed]
@@ -63,23 +63,22 @@ def describe(asked: list[Grant]) -> str:
     return "\n".join(["./exeat.yaml asks for what you have not yet trusted it with:", *(f"  {each}" for each in asked)])
 
 
-def remember(policy: Policy, agreed: list[Grant]) -> None:
+def remember(file: Path, agreed: list[Grant]) -> None:
     """`agreed` is what was shown, and replaces the earlier record. It is hashed, as a command may hold a key."""
-    record = {"policy": str(policy.files[0]), "grants": [grant.digest for grant in agreed]}
+    record = {"policy": str(file.absolute()), "grants": [grant.digest for grant in agreed]}
     try:
         folder().mkdir(mode=0o700, parents=True, exist_ok=True)
-        replace_file(_record(policy), json.dumps(record).encode())
+        replace_file(_record(file), json.dumps(record).encode())
     except OSError as error:
         raise SetupError(f"cannot write to {folder()}: {error.strerror}; name the policy with --policy") from None
 
 
-def forget(policy: Policy) -> None:
-    _record(policy).unlink(missing_ok=True)
+def forget(file: Path) -> None:
+    _record(file).unlink(missing_ok=True)
 
 
-def _record(policy: Policy) -> Path:
+def _record(file: Path) -> Path:
     """By where the file stands and not by where a link leads, since relative paths go by that."""
-    file = policy.files[0]
     return folder() / f"{_digest(os.fsencode(file.parent.resolve() / file.name))}.json"
 
 
@@ -90,6 +89,7 @@ def _digest(data: bytes) -> str:
 def _keys(policy: Policy, project: Path) -> Iterator[Grant]:
     for name, credential in policy.credentials.items():
         where, hosts = policy.source(f"credentials.{name}"), ", ".join(credential.hosts)
+        hosts += f" for {', '.join(credential.tools)}" if credential.tools else ""
         for source in credential.sources:
             if words := command_of(source):
                 yield Grant(

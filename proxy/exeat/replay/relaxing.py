@@ -19,7 +19,7 @@ _BUDGET_NAME = re.compile(r"the budget of .+? (?:in total|per (\w+))(?: for (.+?
 _APPROVAL = re.compile(r"tools\.(.+)\.approval")
 _LABEL = re.compile(r"is labelled (\w+), .* raise (?:tools\.(.+)\.clearance|\S+default_clearance)$")
 _MODEL = re.compile(r"the model (\S+) is not allowed")
-_DOLLARS = r"\$([0-9]+\.[0-9]+)"
+_DOLLARS = r"\$([0-9][0-9,]*\.[0-9]+)"
 _BOUNDS = {
     "rules.inspection.max_request_bytes": r"over ([0-9]+) bytes",
     "rules.post_call.max_output_size_bytes": r"over ([0-9]+) bytes",

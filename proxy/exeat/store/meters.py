@@ -16,6 +16,7 @@ from exeat.policy import NameSet, RateRule
 from exeat.store.database import Row
 from exeat.store.transaction import Transaction, marks, storable
 from exeat.values import frozen
+from exeat.wording import dollars
 
 PERIODS = ("hour", "day", "month", "total")
 
@@ -157,11 +158,8 @@ def plain(number: Decimal) -> str:
 
 
 def spell(number: Decimal, unit: str) -> str:
-    """For people: `$0.30`, `$0.054399` or `1,200 tokens`."""
-    if unit != "usd":
-        return f"{int(number):,} tokens"
-    whole, _, fraction = plain(number).partition(".")
-    return f"${whole}.{fraction:0<2}"
+    """For people: `$0.30` or `1,200 tokens`."""
+    return dollars(number) if unit == "usd" else f"{int(number):,} tokens"
 
 
 @dataclass(slots=True)

@@ -1,10 +1,10 @@
 """What the counts say, in sentences that several frameworks share. None of them draws a conclusion."""
 
 from collections.abc import Callable
-from decimal import Decimal
 
 from exeat.audit.report.tally import Row, Table, Tally
 from exeat.violation import Reason
+from exeat.wording import dollars
 
 type Narrative = Callable[[Tally], str]
 
@@ -13,11 +13,6 @@ def count(number: int, noun: str, plural: str | None = None) -> str:
     if number == 1:
         return f"1 {noun}"
     return f"{f'{number:,}' if number else 'no'} {plural or f'{noun}s'}"
-
-
-def dollars(amount: Decimal | str) -> str:
-    amount = Decimal(amount)
-    return f"${amount:,.2f}" if amount >= 1 or not amount else f"${amount:.4f}" if amount * 10_000 >= 1 else "<$0.0001"
 
 
 def decisions(tally: Tally) -> str:

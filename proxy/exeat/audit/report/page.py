@@ -8,9 +8,10 @@ from xml.etree.ElementTree import Element, tostring
 from exeat.audit.report import charts
 from exeat.audit.report.document import Document
 from exeat.audit.report.markup import Child, tag, verbatim
-from exeat.audit.report.narratives import count, dollars
+from exeat.audit.report.narratives import count
 from exeat.audit.report.period import Period
 from exeat.audit.report.tally import DECISIONS, Row
+from exeat.wording import dollars
 
 _SHOWN_ROWS = 25
 _CONTENT_POLICY = "default-src 'none'; style-src 'unsafe-inline'; base-uri 'none'; form-action 'none'"

@@ -4,10 +4,11 @@ export const number = (value) => value.toLocaleString("en-US");
 export const counted = (value, noun) => `${number(value)} ${noun}${value === 1 ? "" : "s"}`;
 export const sentence = (text) => `${text[0].toUpperCase()}${text.slice(1)}${text.endsWith(".") ? "" : "."}`;
 
+// As `dollars` in wording.py.
 export function money(usd) {
   const value = Number(usd);
-  if (value > 0 && value < 0.0001) return "<$0.0001";
-  const digits = value === 0 || value >= 0.1 ? 2 : 4;
+  if (value > 0 && value < 0.01) return `$${value.toLocaleString("en-US", { maximumSignificantDigits: 2 })}`;
+  const digits = /^0\.\d{3}$/.test(String(value)) ? 3 : 2;
   return `$${value.toLocaleString("en-US", { minimumFractionDigits: digits, maximumFractionDigits: digits })}`;
 }
 

@@ -2,12 +2,14 @@
 
 import re
 import shlex
+from functools import cached_property
 from typing import Annotated, Self
 
 from pydantic import AfterValidator, Field, model_validator
 
+from exeat.policy.globs import NameSet
 from exeat.policy.hosts import parse_host_pattern
-from exeat.policy.schema.base import LIST, Host, Model, Name, Seconds, Text, checked_by
+from exeat.policy.schema.base import LIST, Host, Model, Name, Names, Seconds, Text, checked_by
 
 COMMAND = "command:"
 
@@ -38,7 +40,9 @@ def command_of(source: str) -> list[str]:
         words = shlex.split(source.removeprefix(COMMAND))
     except ValueError:
         raise ValueError("the command has a quote that is not closed, or ends with a backslash") from None
-    if not (words and words[0]) or "\0" in source:
+    if not all(word.isprintable() and not word.startswith(("\u2018", "\u201c")) for word in words):
+        raise ValueError("the command holds a no-break space, a curly quote or a control character; retype it")
+    if not (words and words[0]):
         raise ValueError("write command:PROGRAM ARGUMENTS")
     return words
 
@@ -77,6 +81,8 @@ class Credential(Model):
     """env:NAME, file:PATH or command:PROGRAM ARGUMENTS. `aws_sigv4` names its own sources instead."""
     hosts: Annotated[tuple[Annotated[Host, AfterValidator(_named_host)], ...], Field(min_length=1), LIST]
     """The only hosts that get the key."""
+    tools: Annotated[Names, Field(min_length=1)] | None = None
+    """Globs over the only tools that get it there. The default is every request to those hosts."""
     header: Annotated[Text, _matching(r"[A-Za-z0-9!#$%&'*+.^_`|~-]+", "not a valid header name")] | None = None
     """The header that carries the key."""
     format: Annotated[Text, _matching(r"[ -z|~]*\{\}[ -z|~]*", "write printable ASCII with one {} for the key")] = "{}"
@@ -93,6 +99,13 @@ class Credential(Model):
     """How long a command's output serves before the command is run again."""
     timeout_seconds: Seconds = 20
     """How long a command may take."""
+
+    @cached_property
+    def _tools(self) -> NameSet:
+        return NameSet(self.tools or ("*",))
+
+    def is_for(self, tool: str) -> bool:
+        return tool in self._tools
 
     @property
     def sources(self) -> list[str]:

@@ -16,8 +16,8 @@ class NetworkRules(Section):
     """Hosts that are refused whatever else allows them. No port means every port."""
     deny_all_other: bool = True
     """Whether a host on neither list is refused."""
-    on_unlisted: Literal["refuse", "ask"] = "refuse"
-    """With `ask`, a call to such a host waits for a person, who allows it once or from now on."""
+    on_unlisted: Literal["refuse", "ask", "flag"] = "refuse"
+    """With `ask`, a call to such a host waits for a person, who allows it once or from now on. `flag` lets it go."""
     allowed_private: Annotated[tuple[Cidr, ...], LIST] = ()
     """Private addresses and ranges that allowed names may resolve to."""
     tunnel_domains: Hosts = ()

@@ -1,5 +1,5 @@
 import { block, fill, h } from "../dom.js";
-import { bytes, counted, duration, number, sentence, whole } from "../format.js";
+import { bytes, counted, duration, money, number, sentence, whole } from "../format.js";
 import { get, query } from "../open/api.js";
 import { badge, callAddress, card, empty, facts, marked, messages, table, trafficLink } from "../parts.js";
 
@@ -58,7 +58,7 @@ function details({ id, agent, conversation, outcome, call, cost, timing, policy,
       cause.others && ` (also open: ${cause.others.map((each) => each.tool).join(", ")})`],
     Marks: marks?.join(", "),
     Outcome: [outcome, call.status && `, status ${call.status}`, call.kind !== "http" && ` (${call.kind})`],
-    Cost: isCall && [`$${cost.usd}`, cost.estimated && " (estimated)"],
+    Cost: isCall && [money(cost.usd), cost.estimated && " (estimated)"],
     Model: cost.model,
     Tokens: cost.model && [`${number(cost.input_tokens)} in, ${number(cost.output_tokens)} out`, extra && ` (${extra})`],
     "Tool calls": asked.length && asked.map((each) => h("div.row", badge(each.decision), h("span", each.name))),
