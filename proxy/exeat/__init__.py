@@ -16,8 +16,11 @@ _BY_MODULE = {
         "SetupError ToolDeniedError"
     ),
     "exeat.shim.portable.api": (
-        "EnforcedCall Enforcer aprobe enforce guard_model guard_producer probe stream_enforce wrap_tools"
+        "EnforcedCall Enforcer ajudge_turn aprobe enforce guard_model guard_producer judge_turn probe stream_enforce "
+        "wrap_tools"
     ),
+    "exeat.shim.portable.streams": "StreamResult",
+    "exeat.shim.portable.turns": "TurnVerdict",
     "exeat.violation": "Reason Violation",
     "exeat.shim.portable.session": "Verdict",
     "exeat.shim.portable.context": "conversation report_cost tenant",

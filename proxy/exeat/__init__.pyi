@@ -34,10 +34,12 @@ from exeat.errors import (
 from exeat.shim.portable.api import (
     EnforcedCall,
     Enforcer,
+    ajudge_turn,
     aprobe,
     enforce,
     guard_model,
     guard_producer,
+    judge_turn,
     probe,
     stream_enforce,
     wrap_tools,
@@ -46,6 +48,8 @@ from exeat.shim.portable.confinement import sandbox_limits
 from exeat.shim.portable.context import conversation, report_cost, tenant
 from exeat.shim.portable.files import filter_sensitive_paths, is_sensitive_file
 from exeat.shim.portable.session import Verdict
+from exeat.shim.portable.streams import StreamResult
+from exeat.shim.portable.turns import TurnVerdict
 from exeat.shim.trail import Trail as Trail
 from exeat.shim.trail import Verification as Verification
 from exeat.violation import Reason, Violation
@@ -77,9 +81,12 @@ __all__ = [
     "SandboxViolationError",
     "SensitivityViolation",
     "SetupError",
+    "StreamResult",
     "ToolDeniedError",
+    "TurnVerdict",
     "Verdict",
     "Violation",
+    "ajudge_turn",
     "aprobe",
     "conversation",
     "enforce",
@@ -87,6 +94,7 @@ __all__ = [
     "guard_model",
     "guard_producer",
     "is_sensitive_file",
+    "judge_turn",
     "probe",
     "report_cost",
     "sandbox_limits",

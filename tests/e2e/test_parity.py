@@ -11,7 +11,7 @@ import pytest
 from exeat.engine import doors, kinds
 from exeat.policy import Rules
 from exeat.policy.schema.tools import ToolSpec
-from tests.support.doors import DOORS, Attempt, opened, policy_for
+from tests.support.doors import DOORS, Attempt, LocalModel, opened, policy_for
 from tests.support.governing import halt
 from tests.support.rule_table import EMAIL, RULES
 
@@ -167,6 +167,29 @@ async def test_one_verdict_on_a_tool_that_restores_a_category(tmp_path_factory):
             cleared, other = [await site.send(door, Attempt(name, {"to": EMAIL})) for name in ("act", "other")]
             assert (cleared.decision, EMAIL in cleared.received) == ("allowed", True), door.name
             assert (other.decision, EMAIL in other.received) == ("redacted", False), door.name
+
+
+@pytest.mark.parametrize("mode", ["block", "log"])
+@pytest.mark.parametrize(
+    ("kind", "params", "bad"),
+    [
+        ("forbidden_text", {"text": "guaranteed"}, "It is guaranteed."),
+        ("must_include_text_each", {"text": "done"}, "Not yet."),
+        ("max_turns", {"limit": 1}, "all done"),
+    ],
+)
+async def test_one_verdict_on_a_turn_wherever_the_model_runs(tmp_path_factory, kind, params, bad, mode):
+    chosen = [*(DOORS[name] for name in (*FED_BACK, "judged")), LocalModel("local"), LocalModel("tokens", stream=True)]
+    part = {"on_violation": mode, "rules": {"behavior": [{"id": "rule", "kind": kind, "params": params}]}}
+    decision, verdict = ("blocked", "refuse") if mode == "block" else ("flagged", "flag")
+    steps = [("behavior", verdict, "rules.behavior.rule", "- id: rule", None)]
+    async with opened(tmp_path_factory, policy_for(chosen, part)) as site:
+        for door in chosen:
+            good, outcome = await site.send(door, Attempt()), await site.send(door, Attempt(result=bad))
+            assert (said(good), "done" in good.delivered) == (("allowed", None, None, []), True), door.name
+            assert said(outcome) == (decision, "behavior_violation", "rules.behavior.rule", steps), door.name
+            assert (bad.split()[-1][:4] in outcome.delivered) == (mode == "log"), door.name
+        assert await site.replay_faults() == {}
 
 
 def test_every_key_of_a_policy_is_in_the_table_or_has_no_verdict():

@@ -26,6 +26,7 @@ from websockets.exceptions import ConnectionClosed, InvalidStatus
 
 import exeat
 from exeat.cli.main import build_app
+from exeat.policy import load_policy
 from exeat.state import StateDir
 from exeat.turn import ToolCall
 from tests.support import providers, proxying
@@ -398,6 +399,56 @@ class Shim(Door):
         return ""
 
 
+class Wrapped(Shim):
+    """`wrap_tools` with a replacement, under the site's policy as a mapping."""
+
+    async def send(self, site, attempt):
+        async def function(**arguments):
+            site.received.append(json.dumps(arguments))
+            return attempt.result
+
+        name, options = self.tool(attempt.tool), {"state": site.proxy.state.path, "plugins": site.plugins}
+        tools = exeat.wrap_tools({name: function}, yaml.safe_load(site.text), blocked_replacement="", **options)
+        try:
+            return await tools[name](**attempt.arguments)
+        except exeat.EnforcementViolation:
+            assert site.received, "a tool that never ran gives its replacement"
+            return ""
+
+
+class Judged(Model):
+    """`judge_turn` of the printed shim, given the request and the reply that the door `whole` carries."""
+
+    kind = "turn"
+
+    def declared(self):
+        return {"tools": {self.tool("api"): {}}}
+
+    async def send(self, site, attempt):
+        request = self.request(attempt)[2]
+        (reply,) = self.answer(attempt, request)[1]
+        with mock.patch.dict(os.environ, HTTP_PROXY=site.proxy.url):
+            options = {"tool_name": self.tool("api"), "conversation": self.name}
+            return ((await printed_shim().ajudge_turn(request, reply, "openai", **options)).response or b"").decode()
+
+
+class LocalModel(Shim):
+    """`guard_model`. No rule on a tool's arguments applies to a prompt, so it has a test beside the table."""
+
+    def __init__(self, name, *, stream=False):
+        self.name, self.stream = name, stream
+
+    async def send(self, site, attempt):
+        model = types.SimpleNamespace(
+            generate=lambda prompt: attempt.result, stream=lambda prompt: iter(attempt.result)
+        )
+        options, got = {"state": site.proxy.state.path, "conversation": self.name}, []
+        model = exeat.guard_model(model, site.path, tool_name=self.name, **options)
+        with contextlib.suppress(exeat.EnforcementViolation):
+            await asyncio.to_thread(lambda: got.extend((model.stream if self.stream else model.generate)("Hello")))
+        return "".join(got)
+
+
 class Explain(Door):
     """`exeat explain`, given the request of another door."""
 
@@ -441,6 +492,8 @@ DOORS = {
         GraphQl("fields", several=True),
         Shim("embedded"),
         Shim("printed", printed=True),
+        Wrapped("wrapped"),
+        Judged("judged"),
         Explain("explain", _JSON),
         Explain("explain_model", _MODEL, {"tool": "nothing is sent, so no model asks for a tool"}),
     )
@@ -524,6 +577,8 @@ class Site:
 
     def _step(self, door, step):
         if source := step["source"]:
+            if isinstance(door, Wrapped):  # A mapping has no lines.
+                source = load_policy(self.path).source(step["rule"])
             path, _, number = source.rpartition(":")
             assert self.path.name in path, source
             source = self.text.splitlines()[int(number) - 1].strip()

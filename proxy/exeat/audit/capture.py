@@ -45,8 +45,11 @@ class CapturedMessage:
 type AnswerStatus = Literal["pending", "approved", "denied", "expired", "withdrawn"]
 type Answered = tuple[str, AnswerStatus, str | None, *tuple[bool, ...]]
 """A tool that waited for approval, the answer, who gave it, and whether it lasts. Captures of 0.1 lack the last."""
-type Form = Literal["function", "block", "model", "producer"]
-"""What the shim guards. A model's text is prose to content rules, and all that a producer sends must be an event."""
+type Form = Literal["function", "block", "model", "local_turn", "producer"]
+"""What the shim guards. A model's text is prose to content rules, and all that a producer sends must be an event.
+
+A `local_turn` is a `model` that behaviour rules also take for a turn.
+"""
 
 
 class Facts(TypedDict, total=False):
@@ -68,6 +71,8 @@ class Facts(TypedDict, total=False):
     """A digest of its rules on the values of arguments."""
     form: Form
     reported_cost: dict[str, Any]
+    route: list[Any]
+    """Of a turn that a program handed in."""
     mcp_server: str
     mcp_answers: str
     """The forms that came with a call to a stdio server, redacted, as a JSON array."""

@@ -56,6 +56,8 @@ class ModelTurn:
         self._refused: list[ToolCall] = []
         self.is_cut_short = False
         self._started = time.perf_counter()
+        self.latency_ms: float | None = None
+        """Of a turn that was over before it came here."""
 
     # The request.
 
@@ -144,7 +146,7 @@ class ModelTurn:
         return self._conversation.monitor.categories.intersection(BY_PATTERN) - watched
 
     def _turn(self) -> Turn:
-        latency_ms = (time.perf_counter() - self._started) * 1000
+        latency_ms = (time.perf_counter() - self._started) * 1000 if self.latency_ms is None else self.latency_ms
         return Turn(self.request, self.reply, latency_ms, self._categories()).without(self._refused)
 
     # The reply.

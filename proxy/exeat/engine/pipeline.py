@@ -66,6 +66,10 @@ class Pipeline:
 
     async def _steps(self) -> None:
         await self.begin()  # Steps 2 to 5.
+        await self.finish()
+
+    async def finish(self) -> None:
+        """The half after a function has run to its end."""
         result = await self._door.reply(self._judge_asked)  # Step 6.
         await self.settle(result)  # Step 7.
 

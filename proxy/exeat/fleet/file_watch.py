@@ -34,10 +34,10 @@ class FileWatch:
         """`load` gives a value and the files it came from. It runs again if one of them may have changed under it."""
         files, self._read_at = list(self._read), time.monotonic()
         for _ in range(_READINGS):
-            self._read = _stamps(files)
+            self._read = stamps_of(files)
             value, used = load()
             files = list(used)
-            after = _stamps(files)
+            after = stamps_of(files)
             if after.items() <= self._read.items() or _PIPE in after.values():
                 self._read = after
                 return value
@@ -49,7 +49,7 @@ class FileWatch:
         return self.changed() or (again and self.untouched())
 
     def changed(self) -> bool:
-        stamps, now = _stamps(self._read), time.monotonic()
+        stamps, now = stamps_of(self._read), time.monotonic()
         if stamps != self._seen:
             self._seen, self._seen_at = stamps, now
         return stamps != self._read and self._settled(now)
@@ -63,7 +63,7 @@ class FileWatch:
         return quiet > _WRITER_SECONDS or (quiet > _QUIET_SECONDS and not any(map(_open_for_writing, self._seen)))
 
 
-def _stamps(paths: Iterable[Path]) -> _Stamps:
+def stamps_of(paths: Iterable[Path]) -> _Stamps:
     stamps: _Stamps = dict.fromkeys(paths)
     for path in stamps:
         with contextlib.suppress(OSError):

@@ -34,6 +34,11 @@ def parse_policy(text: str | bytes, name: str = "policy", *, local: bool = False
     return _Loader().load(parse_yaml(text, name), Path(name).parent if local else None, None)
 
 
+def load_tree(root: Node, folder: Path) -> Policy:
+    """For a policy that is from no file. Its paths are relative to `folder`."""
+    return _Loader().load(root, folder, None)
+
+
 def find_policy(path: Path | None) -> tuple[Policy, str]:
     """The policy to use, and a sentence that says which it is."""
     # A dangling link is a policy that went missing, not a wish for the built-in one.

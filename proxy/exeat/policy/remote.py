@@ -64,12 +64,15 @@ class Signed:
 
 
 def load_key(path: Path) -> Ed25519PublicKey:
-    data = path.read_bytes()
+    return parse_key(path.read_bytes(), str(path))
+
+
+def parse_key(data: bytes, name: str) -> Ed25519PublicKey:
     text = data.decode(marked_encoding(data) or "utf-8", "replace")
     with contextlib.suppress(ValueError, UnsupportedAlgorithm):
         if isinstance(key := load_pem_public_key(text.encode()), Ed25519PublicKey):
             return key
-    raise SetupError(f"{path} should hold an Ed25519 public key in PEM, as `openssl pkey -pubout` writes it")
+    raise SetupError(f"{name} should hold an Ed25519 public key in PEM, as `openssl pkey -pubout` writes it")
 
 
 def rank(version: str | None) -> list[int]:

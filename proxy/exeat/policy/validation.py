@@ -59,7 +59,8 @@ class Faults:
     def raise_if_any(self) -> None:
         if not self._found:
             return
-        lines = [printable(f"{file}:{line}: {cause}"[:_MAX_LINE]) for file, line, cause in sorted(self._found)]
+        found = ((Node(None, file, line).where, cause) for file, line, cause in sorted(self._found))
+        lines = [printable(f"{where}: {cause}"[:_MAX_LINE]) for where, cause in found]
         more = ["and more; mend these first"] if len(lines) > _MAX_SHOWN else []
         raise PolicyValidationError("\n".join(lines[:_MAX_SHOWN] + more))
 

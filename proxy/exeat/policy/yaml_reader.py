@@ -42,11 +42,11 @@ class Node:
     """A scalar, a list of nodes, or a dict of nodes."""
     file: str
     line: int
-    """Of its key, where it has one."""
+    """Of its key, where it has one. 0 for a value that is from no file."""
 
     @property
     def where(self) -> str:
-        return f"{self.file}:{self.line}"
+        return f"{self.file}:{self.line}" if self.line else self.file
 
     def holding(self, value: Any) -> "Node":
         return Node(value, self.file, self.line)

@@ -10,6 +10,7 @@ from exeat.engine.door import Door, JudgeAsked, Rest, Result
 from exeat.engine.doors.function import FunctionDoor, Invocation, Value
 from exeat.engine.doors.http import HttpDoor
 from exeat.engine.doors.stdio import StdioDoor
+from exeat.engine.doors.turn import GivenTurn, Route, TurnDoor
 from exeat.engine.dry_run import GivenRequest, GivenResponse
 from exeat.engine.ports import AddressCheck, Arrival
 from exeat.faults import upstream_error
@@ -31,13 +32,19 @@ def door_for(call: Call, recorded: Recorded, on_cut: Callable[[], None]) -> Door
         return None
     if head and kind == "http" and not _is_duplex(head):
         return HttpDoor(call, Arrival(call.agent, head), GivenRequest(body), _Server(recorded, on_cut))
+    if recorded.is_turn and "route" in recorded.facts:
+        entry, reply = recorded.entry, recorded.response.body if recorded.response else b""
+        route = Route(*recorded.facts["route"])
+        return TurnDoor(call, GivenTurn(entry.call.tool or "", body, reply, route, entry.conversation))
     if server := stdio_server(recorded, call.policy):
         return _Stdio(call, server, recorded, body)
-    return _Function(call, recorded, body) if kind == "function" else None
+    return _Function(call, recorded, body) if kind == "function" and not recorded.is_turn else None
 
 
 def stdio_server(recorded: Recorded, policy: Policy) -> Tool | None:
-    """None unless the call went to a stdio server. Of the functions, only those have a method."""
+    """None unless the call went to a stdio server. Of the functions, only those and turns have a method."""
+    if recorded.is_turn:
+        return None
     info, name = recorded.entry.call, recorded.facts.get("mcp_server")
     is_tools = info.method == _CALL or recorded.entry.continues
     if name is None and info.kind == "function" and info.method and (name := info.tool) and is_tools:
@@ -75,8 +82,10 @@ class _Function(FunctionDoor):
         entry, self._returned = recorded.entry, recorded.result
         form = recorded.facts.get("form", "function")
         super().__init__(call, Invocation(entry.call.tool or "", Value(arguments), form, entry.conversation))
+        self._recorded_cost = entry.cost
 
     async def reply(self, judge: JudgeAsked) -> Result:
+        self._cost = self._recorded_cost  # Behaviour rules count its tokens.
         if self._returned:
             await self.output(Value(self._returned))
         return await super().reply(judge)

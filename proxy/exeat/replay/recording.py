@@ -8,6 +8,7 @@ from urllib.parse import urlsplit
 from exeat.audit.capture import Capture, Facts, open_capture
 from exeat.audit.filters import EVERYTHING, RecordFilter
 from exeat.audit.record import Entry, Record
+from exeat.engine.doors import turn
 from exeat.errors import AuditError
 from exeat.formats import media_type
 from exeat.http_messages import HttpRequest, HttpResponse, header, with_header
@@ -63,6 +64,16 @@ class Recorded:
         return request_head(self.entry.call.method or "", url or "", headers)
 
     @property
+    def is_turn(self) -> bool:
+        """A program handed it in, as a request to a model and its reply."""
+        return (self.entry.call.kind, self.entry.call.method) == ("function", turn.METHOD)
+
+    @property
+    def has_response(self) -> bool:
+        """It is answered as over HTTP, and not with a function's result."""
+        return self.head is not None or self.is_turn
+
+    @property
     def request_body(self) -> bytes | None:
         unread = any(part.startswith("request: ") and not _is_kept(part) for part in self.entry.call.uninspected)
         return self.capture.request.body if self.capture and not unread else None
@@ -83,6 +94,12 @@ class Recorded:
         """What a function or a stdio server gave: no bytes if nothing, and None if it was not kept."""
         response = self.capture.response if self.capture else None
         return response.body if response else b""
+
+    @property
+    def has_refused_text(self) -> bool:
+        """A behaviour rule refused a local model's reply, and all that the rule saw of it was kept."""
+        is_refused = self.facts.get("form") == "local_turn" and self.stage == "behavior"
+        return is_refused and self.entry.admitted_at is not None and not self.has_lost_values
 
     @property
     def has_lost_values(self) -> bool:

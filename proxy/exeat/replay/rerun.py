@@ -15,6 +15,7 @@ from exeat.engine.call import Call
 from exeat.engine.continuations import continued
 from exeat.engine.door import Asked, Claim, Door, Head, Intent, JudgeAsked, ModelInput, Redacted, Result, ToolUse
 from exeat.engine.doors.function import FunctionDoor
+from exeat.engine.doors.turn import turn_tool
 from exeat.engine.kinds import candidate_for, git
 from exeat.engine.kinds.mcp import SUBSCRIPTION
 from exeat.engine.lanes import taking_over
@@ -121,6 +122,8 @@ class Rerun(Door):
             return await self._door.head()
         entry, request = self.entry, self.recorded.head
         tool = None if request else self._stdio or self._policy.tool(entry.call.tool or "")
+        if self.recorded.is_turn:
+            tool = turn_tool(self._policy, entry.call.tool or "")
         inner = self._use_of(entry.call.tool or "").tool if self._stdio and entry.continues else None
         return Head(request, tool, inner, conversation=entry.conversation)
 
@@ -156,7 +159,7 @@ class Rerun(Door):
 
     @property
     def _is_to_model(self) -> bool:
-        return self.entry.cost.model is not None and self.recorded.head is not None
+        return self.entry.cost.model is not None and self.recorded.has_response
 
     def _use_of(self, name: str) -> ToolUse:
         """A tool that the record names. If it is one of the server's, it is under the server's terms."""
@@ -219,13 +222,14 @@ class Rerun(Door):
         door, recorded = self._door, self.recorded
         if isinstance(door, FunctionDoor):
             door.check_duration()
-        is_kept = (
-            recorded.response is not None if recorded.head else recorded.result is not None and not recorded.ending
-        )
+        if recorded.has_response:
+            is_kept = recorded.response is not None
+        else:
+            is_kept = recorded.result is not None and (not recorded.ending or recorded.has_refused_text)
         if door is None or not is_kept:
             return await self._reply_by_record(judge)
         self._carry_findings("response", body_kept=True)
-        self._is_answered = recorded.head is not None
+        self._is_answered = recorded.has_response
 
         async def judge_kept(asked: Asked) -> Mapping[ToolUse, Violation]:
             if self._is_settled and recorded.stage in _ON_ARGUMENTS and recorded.ending and asked.uses:

@@ -11,8 +11,7 @@ import os
 import queue
 import threading
 import time
-from collections.abc import Callable, Coroutine, Mapping
-from pathlib import Path
+from collections.abc import Callable, Coroutine
 from typing import Any
 
 import structlog
@@ -20,9 +19,9 @@ import structlog
 from exeat.engine.plugins.api import Plugin
 from exeat.errors import PolicyLoadError, SetupError
 from exeat.faults import describe
-from exeat.policy import Policy
 from exeat.policy.agents import DEFAULT_AGENT
 from exeat.shim.engine_thread import Host, Pause, chores
+from exeat.shim.policy_sources import Source, Tenants
 from exeat.shim.server import Dialogue, Head, Message
 from exeat.state import StateDir
 
@@ -68,7 +67,7 @@ class _Process:
 class EmbeddedTransport:
     def __init__(
         self,
-        policy: Path | Policy | Mapping[str, Path],
+        policy: Source | Tenants,
         tenant: str | None,
         state: str | None,
         plugins: tuple[Plugin, ...] = (),
@@ -76,13 +75,11 @@ class EmbeddedTransport:
         if tenant is not None and not (isinstance(tenant, str) and tenant.isprintable() and len(tenant) <= _MAX_TENANT):
             raise SetupError(f"a tenant's name is up to {_MAX_TENANT} printable characters")
         self._agent, self._state, self._plugins = tenant, state, plugins
-        if isinstance(policy, Mapping):
+        if isinstance(policy, Tenants):
             self._agent = tenant or DEFAULT_AGENT
             if self._agent not in policy:
                 raise PolicyLoadError("this tenant has no policy; add it to policy=, or choose one with tenant=")
             policy = policy[self._agent]
-        if not isinstance(policy, Path | Policy):
-            raise PolicyLoadError("policy= takes a file's path, or a mapping from tenants to paths")
         self._policy = policy
         self._process = _process
         self._dialogue: Dialogue | None = None
@@ -121,7 +118,7 @@ class EmbeddedTransport:
     async def _answer(self, head: Head, payload: bytes) -> Message:
         if self._dialogue is None:
             host = self._process.host(self._state, self._plugins)
-            self._dialogue = Dialogue(host.engine, *host.enrol(self._agent, self._policy))
+            self._dialogue = Dialogue(host.engine, *await host.enrol(self._agent, self._policy))
             self._process.transports.add(self)
         return await self._dialogue.answer(head, payload)
 

@@ -21,12 +21,14 @@ from exeat.errors import SetupError
 from exeat.fleet.file_watch import FileWatch
 from exeat.policy import Policy, load_policy
 from exeat.runs import enclosing_run
+from exeat.shim.policy_sources import Follower, Remote, Source, Written
 from exeat.state import StateDir
 from exeat.store import open_store
 
 type _Stamped = tuple[Policy, list[Any]]
 
 _CLOSING_SECONDS = 30
+_MAX_PREPARED = 4096
 
 chores = threading.Lock()
 """Held while upkeep may hold a file lock, which a fork must not copy."""
@@ -77,8 +79,9 @@ class Host:
         _keep_logs_off_stdout()
         store = open_store(state, url, durability="power" if durability == "power" else "process")
         self._tenants = _Tenants()
-        self._prepared: dict[tuple[str, Path | Policy], Policy] = {}
+        self._prepared: dict[tuple[str, Source], Policy] = {}
         self._files: dict[Path, _Stamped] = {}
+        self._followers: dict[Remote, Follower] = {}
         self.engine = _PausingEngine(
             state, store, self._tenants, inline=True, plugins=Plugins(plugins), agent_run=enclosing_run()
         )
@@ -94,12 +97,14 @@ class Host:
         self._thread = threading.Thread(target=self._keep_up, name="exeat-upkeep", daemon=True)
         self._thread.start()
 
-    def enrol(self, tenant: str | None, source: Path | Policy) -> tuple[str, Policy]:
+    async def enrol(self, tenant: str | None, source: Source) -> tuple[str, Policy]:
         """The agent and its policy. A file is read again when it, or one that it extends, has changed."""
-        policy = source if isinstance(source, Policy) else self._load(source)
+        policy = await self._current(source)
         agent = tenant or policy.agent
         if self._prepared.get((agent, source)) is not policy:
             self.engine.prepare(agent, policy)
+            if len(self._prepared) >= _MAX_PREPARED:  # A program may make a new mapping for every call.
+                self._prepared.clear()
             self._prepared[agent, source] = self._tenants.policies[agent] = policy
         return agent, policy
 
@@ -109,6 +114,15 @@ class Host:
         self._thread.join(_CLOSING_SECONDS)
         self._stop_exporting()
         self.engine.close()
+
+    async def _current(self, source: Source) -> Policy:
+        if isinstance(source, Remote):
+            if source not in self._followers:
+                self._followers[source] = Follower(source, self.engine.state)
+            return await self._followers[source].current(self.engine)
+        if isinstance(source, Written):
+            return source.current()
+        return source if isinstance(source, Policy) else self._load(source)
 
     def _load(self, path: Path) -> Policy:
         known = self._files.get(path)

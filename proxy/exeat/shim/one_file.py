@@ -2,6 +2,7 @@
 
 import ast
 import importlib.util
+import re
 from collections import defaultdict
 from collections.abc import Collection
 from graphlib import TopologicalSorter
@@ -33,6 +34,8 @@ class StrEnum(str, enum.Enum):
 ADAPTERS = {"autogen": (), "crewai": (), "langchain": (), "langgraph": ("langchain",)}
 """Each with the others that it imports."""
 
+_FROM_THE_SHIM = re.compile(r"^from (exeat\.shim\.portable\.\w+) import (.+)$")
+
 _IMPORTER = '''import importlib.util
 import sys
 
@@ -62,17 +65,23 @@ def assemble(adapters: Collection[str] = ()) -> str:
     joiner = _Joiner()
     for name, module in exeat.HOMES.items():
         joiner.take(module, name)
+    sources = [_sources(adapters, joiner), _IMPORTER] if adapters else []
     head = _HEAD.format(version=exeat.__version__, imports="\n".join(sorted(joiner.imports)), names=exeat.__all__)
-    return "\n\n".join([head, *joiner.in_order(), *([_sources(adapters), _IMPORTER] if adapters else [])])
+    return "\n\n".join([head, *joiner.in_order(), *sources])
 
 
-def _sources(adapters: Collection[str]) -> str:
+def _sources(adapters: Collection[str], joiner: "_Joiner") -> str:
     """They stay modules of their own, so that a framework is imported only by the agent that asks for it."""
     if unknown := sorted(set(adapters) - ADAPTERS.keys()):
         raise SetupError(f"there is no adapter {unknown[0]!r}; choose from {', '.join(ADAPTERS)}")
     table = ["_ADAPTER_SOURCES = {", "    'exeat.shim': (),", "    'exeat.shim.adapters': (),"]
     for name in sorted({"guarding", *adapters, *(other for each in adapters for other in ADAPTERS[each])}):
         lines = (Path(__file__).with_name("adapters") / f"{name}.py").read_text(encoding="utf-8").splitlines()
+        for number, line in enumerate(lines):
+            if found := _FROM_THE_SHIM.match(line):
+                lines[number] = f"from exeat import {found[2]}"
+                for needed in found[2].split(", "):
+                    joiner.take(found[1], needed)
         table += [f"    'exeat.shim.adapters.{name}': (", *(f"        {line!r}," for line in lines), "    ),"]
     return "\n".join([*table, "}\n"])
 

@@ -1,23 +1,27 @@
 """The engine's side of the shim: the messages of one call, and the host on which the proxy takes them.
 
 The messages are the same whether the engine is in the proxy or in the agent's process. Each is a JSON object and a
-payload. `begin` or `probe` comes first, then any `input`, `item` and `text`, then `end`. The sender is the agent, so
-nothing in a message is taken on trust.
+payload. `begin` or `probe` comes first, then any `input`, `item` and `text`, then `end`. A `turn` is a call in one
+message. The sender is the agent, so nothing in a message is taken on trust.
 """
 
 import asyncio
 import json
+import math
 import struct
+from collections import Counter
 from collections.abc import Callable
+from dataclasses import asdict
 from decimal import Decimal, InvalidOperation
 from typing import Any, NamedTuple, cast, get_args
 
 from exeat import __version__
 from exeat.audit.capture import Form
-from exeat.audit.record import CostInfo
+from exeat.audit.record import CostInfo, Record, RedactionInfo
 from exeat.engine.allowance import CALL_BYTES
-from exeat.engine.call import Call
+from exeat.engine.call import HEAVY_BYTES, Call
 from exeat.engine.doors.function import FunctionDoor, Invocation, Value, is_sandboxed
+from exeat.engine.doors.turn import GivenTurn, TurnDoor, route_of
 from exeat.engine.ending import Ending, ending_of
 from exeat.engine.pipeline import Pipeline
 from exeat.engine.ports import OWN_HOST, Arrival, Downstream, Gone, Pipe
@@ -48,7 +52,7 @@ _BREACHES = {
 
 class _Function(NamedTuple):
     call: Call
-    door: FunctionDoor
+    door: FunctionDoor | TurnDoor
     pipeline: Pipeline
 
 
@@ -69,12 +73,22 @@ class Dialogue:
         if self._refusal is None:
             try:
                 if self._function is None:
-                    return await self._open(head, payload)
-                return await self._go_on(self._function, head, payload)
+                    return self._with_outcome(*await self._open(head, payload))
+                return self._with_outcome(*await self._go_on(self._function, head, payload))
             except Exception as error:
                 await self.refuse(error)
         self.over = True
-        return {"refused": self._refusal}, b""
+        return self._with_outcome({"refused": self._refusal}, b"")
+
+    def _with_outcome(self, head: Head, payload: bytes) -> Message:
+        """The last answer about a stream or a turn also says what its record does, and has a turn's reply."""
+        if not (self.over and self._function):
+            return head, payload
+        call, door, pipeline = self._function
+        if isinstance(door, FunctionDoor) and door.form not in ("model", "local_turn"):
+            return head, payload
+        head["outcome"] = _outcome(call, pipeline.record)
+        return head, door.delivered if isinstance(door, TurnDoor) else payload
 
     async def heed_interruption(self) -> None:
         if self._function and (cause := self._function.call.interruption) and not (self._refusal or self.over):
@@ -90,10 +104,7 @@ class Dialogue:
         await call.mask_ahead(ending.violation)
         violation = call.explained(ending.violation)
         self._refusal = {
-            "reason": violation.reason.value,
-            "rule": violation.rule,
-            "message": violation.message,
-            "retry_after": violation.retry_after,
+            **_violation_json(violation),
             "store_failed": ending.store_failed,
             "id": None if self._probing else call.id,
         }
@@ -120,11 +131,13 @@ class Dialogue:
     async def _open(self, head: Head, payload: bytes) -> Message:
         self._probing = head.get("op") == "probe"
         tool, form = _field(head, "tool", str, ""), _field(head, "form", str, "function")
-        if head.get("op") not in ("begin", "probe") or form not in get_args(Form.__value__):
+        if head.get("op") not in ("begin", "probe", "turn") or form not in get_args(Form.__value__):
             raise Refused(malformed("the shim's first message does not begin a call; print it again with `exeat shim`"))
         if not 0 < len(tool) <= _MAX_NAME:
             raise Refused(malformed(f"a tool's name has 1 to {_MAX_NAME} characters"))
         policy = self._policy or self._engine.roster.policies[self._agent]
+        if head["op"] == "turn":
+            return await self._judge_turn(tool, policy, head, payload)
         if "links" not in head and policy.tool(tool).rules.sensitive_files:
             sandbox = policy.rules.sandbox if form == "function" and is_sandboxed(policy) else None
             return {"links_from": (sandbox and sandbox.working_directory) or "."}, b""
@@ -132,6 +145,7 @@ class Dialogue:
         conversation, links = _field(head, "conversation", str, None), _texts(head, "links")
         invocation = Invocation(tool, _value(head, payload), cast(Form, form), conversation, links, _fault(head))
         call, door, pipeline = self._begin(invocation, policy)
+        assert isinstance(door, FunctionDoor)
         await pipeline.begin(dry_run=self._probing)
         if self._probing:
             await self.abandon()
@@ -140,9 +154,26 @@ class Dialogue:
         terms = {"id": call.id, "seconds": door.seconds, "sandbox": _sandbox_terms(call, door.form)}
         return terms, b"" if door.arguments is payload else door.arguments
 
+    async def _judge_turn(self, tool: str, policy: Policy, head: Head, payload: bytes) -> Message:
+        """The payload is the request, and then the reply."""
+        size, latency_ms = _field(head, "request_size", int, 0), _field(head, "latency_ms", float, None)
+        if not (0 <= size <= len(payload) and (latency_ms is None or 0 <= latency_ms < math.inf)):
+            raise Refused(malformed("the turn's size or latency is out of range"))
+        request, reply, api = payload[:size], payload[size:], _field(head, "api", str, None)
+        route = await self._engine.compute(len(payload) > HEAVY_BYTES, route_of, api, request, reply, latency_ms)
+        given = GivenTurn(tool, request, reply, route, _field(head, "conversation", str, None))
+        call = Call(self._engine, self._agent, "function", policy)
+        door = TurnDoor(call, given)
+        self._function = _Function(call, door, pipeline := Pipeline(call, door))
+        call.stop_with(lambda: self.on_interrupt())
+        await pipeline.begin()
+        await pipeline.finish()
+        self.over = True
+        return {}, b""
+
     async def _go_on(self, function: _Function, head: Head, payload: bytes) -> Message:
         call, door, pipeline = function
-        if self.over or not door.running:
+        if self.over or isinstance(door, TurnDoor) or not door.running:
             raise Refused(malformed("the call is over"))
         if (cost := _field(head, "cost", dict, None)) is not None:
             door.report(_cost(cost))
@@ -160,7 +191,10 @@ class Dialogue:
         if operation == "end":
             if raised := _field(head, "raised", str, None):
                 call.trace.note(f"raised {call.masked(raised[:_MAX_NAME])}")
-            await pipeline.settle(door.stop(None), "aborted" if stopped else "failed" if raised else "completed")
+            if stopped or raised:
+                await pipeline.settle(door.stop(None), "aborted" if stopped else "failed")
+            else:
+                await pipeline.finish()
             self.over = True
         return {}, sent
 
@@ -173,10 +207,31 @@ async def _pass(door: FunctionDoor, head: Head, payload: bytes) -> bytes:
     elif operation not in ("item", "text", "end"):
         raise Refused(malformed("the shim sent an unknown message; print it again with `exeat shim`"))
     elif operation == "text" or head.get("flush"):
-        return (await door.text(_text(payload), last=operation == "end")).encode("utf-8", "surrogatepass")
+        last, lane = operation == "end" or _field(head, "last", bool, False), _field(head, "lane", int, None)
+        return (await door.text(_text(payload), last=last, lane=lane)).encode("utf-8", "surrogatepass")
     elif payload:
         sent = await door.output(_value(head, payload), one_of_many=operation == "item")
     return b"" if sent is payload else sent
+
+
+def _outcome(call: Call, record: Record | None) -> Head:
+    found = call.inspection.findings() if call.is_named else RedactionInfo()
+    flags = [*call.trace.flags, *(call.inspection.flags if call.is_named else ())]
+    counts: Counter[str] = Counter()
+    for each in found.findings:
+        counts[each.category] += each.count
+    return {
+        "id": call.id,
+        "policy": call.policy.name,
+        "decision": record["policy"]["decision"] if record else "blocked",
+        "flags": [_violation_json(call.told(flag)) for flag in dict.fromkeys(flags)],
+        "redactions": found.output_redactions,
+        "counts": dict(counts),
+    }
+
+
+def _violation_json(violation: Violation) -> Head:
+    return asdict(violation) | {"reason": violation.reason.value}
 
 
 def _sandbox_terms(call: Call, form: Form) -> Head | None:

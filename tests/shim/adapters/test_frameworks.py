@@ -25,6 +25,7 @@ POLICY = """
     rules:
       denied_tools: [execute_shell, banned_model]
       pii_redaction: {categories: [email]}
+      behavior: [{kind: forbidden_text, params: {text: guaranteed}}]
 """
 NO_TELEMETRY = {
     **dict.fromkeys(("CREWAI_DISABLE_TELEMETRY", "CREWAI_DISABLE_TRACKING", "CREWAI_DISABLE_VERSION_CHECK"), "true"),

@@ -13,8 +13,10 @@ from exeat.apis import Role
 from exeat.audit.capture import Facts, Form
 from exeat.audit.record import CostInfo
 from exeat.engine.call import Call
+from exeat.engine.conversation import DEFAULT
 from exeat.engine.copies import Copy, empty_copy
 from exeat.engine.door import Claim, Door, Head, Intent, JudgeAsked, Part, Redacted, Result, ToolUse
+from exeat.engine.local_turn import LocalTurn
 from exeat.engine.pipeline import overdue
 from exeat.engine.ports import AddressCheck
 from exeat.faults import malformed
@@ -32,6 +34,7 @@ MAX_REPORTED_TOKENS = 10**9
 
 _LEAST_USD = Decimal("0.000001")
 _MAX_NOTES = 100
+_MAX_LANES = 256
 _GRACE_SECONDS = 1
 """The shim stops an overdue call itself and says what it cost. The proxy's timer is for a shim that does not."""
 _JSON = (("content-type", "application/json"),)
@@ -71,14 +74,19 @@ class FunctionDoor(Door):
         self._started = self._size = 0
         self._copy: Copy | None = None
         self._closer = b""
-        self._text: TextStream | None = None
+        self._texts: dict[int | None, TextStream] = {}
+        self._is_model = self.form in ("model", "local_turn")
+        self._is_turn = self.form == "local_turn" and bool(call.policy.rules.behavior)
+        self._turn: LocalTurn | None = None
 
     # The arguments.
 
     async def head(self) -> Head:
         given = self._invocation
         tool = self._call.policy.tool(given.tool) if given.tool else None
-        return Head(tool=tool, conversation=given.conversation, fault=given.fault, size=0)
+        # A bare prompt has no history to find its conversation by.
+        conversation = given.conversation or (DEFAULT if self._is_turn else None)
+        return Head(tool=tool, conversation=conversation, fault=given.fault, size=0)
 
     async def read(self) -> Intent:
         call, data = self._call, self.arguments
@@ -97,10 +105,10 @@ class FunctionDoor(Door):
             parts=(Part(document, document.value, data),),
             links=self._invocation.links,
             headers=_DECLARED_EVENT if self.form == "producer" else (),
-            is_prompt=self.form == "model",
+            is_prompt=self._is_model,
         )
         # Functions share no server that a pseudonym could be written to, but they do share their places.
-        name, is_model = f"function {call.tool.name}", self.form == "model"
+        name, is_model = f"function {call.tool.name}", self._is_model
         arguments = qualified(call.tool.name, document.value)
         other = Counterpart(name, name if is_model else "function", arguments=arguments, is_model=is_model)
         return Intent(use, other=other, grace=None if call.engine.inline else _GRACE_SECONDS)
@@ -115,6 +123,13 @@ class FunctionDoor(Door):
         return Redacted(copy, stored)
 
     async def plan(self) -> Claim | None:
+        call, claim = self._call, await self._claim()
+        if not self._is_turn:
+            return claim
+        self._turn = LocalTurn(call, (await call.engine.compute(self.is_heavy, _parse, self.arguments)).value)
+        return self._turn.begun(claim or Claim(Amount(call.tool.cost_usd)))
+
+    async def _claim(self) -> Claim | None:
         call, tool = self._call, self._call.tool
         units = {budget.unit for budget in tool.budgets} | {rate.unit for rate in tool.rates}
         if "tokens" not in units and ("usd" not in units or tool.cost_usd):
@@ -130,7 +145,7 @@ class FunctionDoor(Door):
         self.running, self._started = True, self._call.engine.now()
         self._cost = CostInfo(self._call.tool.cost_usd)
         self._call.trace.at("function")
-        if self.form == "model" and (origins := self._call.inspection.origins):
+        if self._is_model and (origins := self._call.inspection.origins):
             origins.expect_reply()
 
     # While it runs.
@@ -189,35 +204,51 @@ class FunctionDoor(Door):
         document = _parse(value.json)
         size = _size_of(document.value) if isinstance(document.value, str) else len(value.json)
         self._count(size + value.binary_size)
-        return self._redact(value, document, "response")
+        sent, stored = self._redact(value, document, "response")
+        if self._turn:
+            self._turn.take_value((document if sent is value.json else _parse(sent)).value)
+        return sent, stored
 
-    async def text(self, text: str, *, last: bool = False) -> str:
-        """Takes the next part of a token stream, and gives what is now safe to show."""
+    async def text(self, text: str, *, last: bool = False, lane: int | None = None) -> str:
+        """Takes the next part of a token stream, and gives what is now safe to show.
+
+        Texts that come among a generator's items each have a `lane`, and their parts are kept as items.
+        """
         call = self._call
         self._count(_size_of(text))
         call.trace.at("response")
-        self._text = self._text or call.inspection.text_stream(self._role("response"))
-        passages = [await call.engine.compute(call.is_heavy(len(text)), self._text.feed, text)]
+        if (stream := self._texts.get(lane)) is None:
+            if len(self._texts) >= _MAX_LANES:
+                raise Refused(malformed(f"the stream has over {_MAX_LANES} unfinished texts"))
+            stream = self._texts[lane] = call.inspection.text_stream(self._role("response"))
+        passages = [await call.engine.compute(call.is_heavy(len(text)), stream.feed, text)]
         if last:
-            passages.append(await call.engine.compute(call.inspection.slow, self._text.flush))
-        self._keep(b'"', b"", json.dumps("".join(each.stored for each in passages))[1:-1].encode(), b'"')
+            passages.append(await call.engine.compute(call.inspection.slow, self._texts.pop(lane).flush))
+        sent, stored = ("".join(parts) for parts in zip(*passages, strict=True))
+        if lane is None:
+            self._keep(b'"', b"", json.dumps(stored)[1:-1].encode(), b'"')
+        elif stored:
+            self._keep(b"[", b",", json.dumps(stored).encode(), b"]")
         await call.save_values()
-        return "".join(each.sent for each in passages)
+        return self._turn.take_text(sent, last=last) if self._turn else sent
 
     # The end.
 
     async def reply(self, judge: JudgeAsked) -> Result:
         """What the function gave has come through `output` or `text`."""
+        if self._turn:
+            await self._turn.conclude(judge, self._cost)
         return self.stop(None)
 
     def stop(self, violation: Violation | None) -> Result:
         if self._copy and self._closer:
             self._copy.add(self._closer)
             self._closer = b""
-        return Result(self._cost, response=self._copy, facts=self._facts)
+        result = Result(self._cost, response=self._copy, facts=self._facts)
+        return self._turn.unfinished(result) if self._turn and self.running else result
 
     def _role(self, direction: Direction) -> Role:
-        if self.form == "model":
+        if self._is_model:
             return Role.TEXT
         return Role.TOOL_ARGUMENTS if direction == "request" else Role.TOOL_RESULT
 

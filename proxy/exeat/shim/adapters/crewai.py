@@ -80,12 +80,12 @@ def _failure(refusal: exeat.ExeatError) -> ToolFailure:
 
 def guard_stream(stream: Any, policy: Any = None, **options: Any) -> Iterator[StreamChunk]:
     """The chunks that `kickoff` gives for `Crew(stream=True)`, with their text screened."""
-    return screened(lambda: stream, _split, _with_text, lasting(policy, options))
+    return screened(lambda: stream, _split, _with_text, lasting(policy, options), "model")
 
 
 def aguard_stream(stream: Any, policy: Any = None, **options: Any) -> AsyncIterator[StreamChunk]:
     """The same for `akickoff` and `kickoff_async`."""
-    return ascreened(lambda: stream, _split, _with_text, lasting(policy, options))
+    return ascreened(lambda: stream, _split, _with_text, lasting(policy, options), "model")
 
 
 def _split(chunk: StreamChunk) -> tuple[str, Any]:

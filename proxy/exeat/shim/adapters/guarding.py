@@ -1,12 +1,11 @@
 """What the adapters share: a tool's call by argument name, and a stream of chunks screened as one text."""
 
-from collections.abc import AsyncIterable, AsyncIterator, Callable, Collection, Iterable, Iterator, Mapping, Sequence
+from collections.abc import AsyncIterable, AsyncIterator, Callable, Collection, Iterable, Iterator, Sequence
 from contextlib import aclosing, closing
-from os import PathLike
-from pathlib import Path
 from typing import Any
 
 import exeat
+from exeat.shim.portable.api import screened_stream
 
 REFUSALS = (exeat.EnforcementViolation, exeat.GuardError, exeat.RedactionError)
 """What a model should be told. Any other error is a fault of the set-up."""
@@ -28,14 +27,9 @@ def lasting(policy: Any, options: dict[str, Any]) -> dict[str, Any]:
     options = {"policy": policy, **options}
     if isinstance(options.get("plugins"), Iterator):
         options["plugins"] = tuple(options["plugins"])
-    exeat.enforce(**options)
-    if isinstance(policy, Mapping):
-        options["policy"] = {tenant: Path(path).absolute() for tenant, path in policy.items()}
-    elif isinstance(policy, (str, PathLike)):
-        options["policy"] = Path(policy).absolute()
-    if options.get("state"):
-        options["state"] = Path(options["state"]).expanduser().absolute()
-    return options
+    target = exeat.enforce(**options)._target
+    options = {name: value for name, value in options.items() if not name.startswith("policy_")}
+    return {**options, "policy": target.policy, "state": target.state}
 
 
 class NamedCall:
@@ -97,8 +91,10 @@ class _Sorter:
         return self._before + self._after
 
 
-def screened(start: Callable[[], Iterable[Any]], split: Split, rebuild: Rebuild, options: Any) -> Iterator[Any]:
-    """`start` is called only once the stream has been admitted."""
+def screened(
+    start: Callable[[], Iterable[Any]], split: Split, rebuild: Rebuild, options: Any, form: str = "local_turn"
+) -> Iterator[Any]:
+    """`start` is called only once the stream has been admitted. With the form `model` it is no turn."""
     sorter = _Sorter(split, rebuild)
 
     def tokens() -> Iterator[str]:
@@ -109,7 +105,7 @@ def screened(start: Callable[[], Iterable[Any]], split: Split, rebuild: Rebuild,
             if hasattr(source, "close"):
                 source.close()
 
-    texts: Any = exeat.stream_enforce(tokens(), **{"tool_name": MODEL_TOOL, **options})
+    texts: Any = screened_stream(tokens(), form, None, **{"tool_name": MODEL_TOOL, **options})
     with closing(texts):
         for text in texts:
             yield from sorter.release(text)
@@ -117,7 +113,7 @@ def screened(start: Callable[[], Iterable[Any]], split: Split, rebuild: Rebuild,
 
 
 async def ascreened(
-    start: Callable[[], AsyncIterable[Any]], split: Split, rebuild: Rebuild, options: Any
+    start: Callable[[], AsyncIterable[Any]], split: Split, rebuild: Rebuild, options: Any, form: str = "local_turn"
 ) -> AsyncIterator[Any]:
     sorter = _Sorter(split, rebuild)
 
@@ -131,7 +127,7 @@ async def ascreened(
             if hasattr(source, "aclose"):
                 await source.aclose()
 
-    texts: Any = exeat.stream_enforce(tokens(), **{"tool_name": MODEL_TOOL, **options})
+    texts: Any = screened_stream(tokens(), form, None, **{"tool_name": MODEL_TOOL, **options})
     async with aclosing(texts):
         async for text in texts:
             for ready in sorter.release(text):

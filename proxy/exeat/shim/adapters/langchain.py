@@ -180,7 +180,7 @@ def _result(*parts: Any) -> ChatResult:
     """The screened text in pieces, and then the message that it came from."""
     text, message = "".join(parts[:-1]), parts[-1]
     if text != message.text:
-        rest = _without_text(message)
+        rest = without_text(message)
         content = [*rest["content"], {"type": "text", "text": text}] if rest["content"] else text
         message = message.model_copy(update={**rest, "content": content})
     return ChatResult(generations=[ChatGeneration(message=message)])
@@ -188,7 +188,7 @@ def _result(*parts: Any) -> ChatResult:
 
 def _split_chunk(message: AIMessage) -> tuple[str, Any]:
     """A model that cannot stream gives one whole message."""
-    rest = _without_text(message)
+    rest = without_text(message)
     calls = ("tool_call_chunks",) if isinstance(message, AIMessageChunk) else ("tool_calls", "invalid_tool_calls")
     rest.update({name: getattr(message, name) for name in ("additional_kwargs", "usage_metadata", *calls)})
     chunk = ChatGenerationChunk(message=AIMessageChunk(id=message.id, **rest)) if any(rest.values()) else None
@@ -199,7 +199,7 @@ def _text_chunk(message: AIMessage, text: str) -> ChatGenerationChunk:
     return ChatGenerationChunk(message=AIMessageChunk(content=text, id=message.id))
 
 
-def _without_text(message: AIMessage) -> dict[str, Any]:
+def without_text(message: AIMessage) -> dict[str, Any]:
     """Log probabilities spell out the text too."""
     blocks = message.content if isinstance(message.content, list) else []
     others = [block for block in blocks if isinstance(block, dict) and block.get("type") != "text"]

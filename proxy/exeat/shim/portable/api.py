@@ -3,29 +3,34 @@
 from __future__ import annotations
 
 import contextlib
+import inspect
 import os
-from collections.abc import AsyncIterable, AsyncIterator, Callable, Iterable, Iterator, Mapping
+from collections.abc import AsyncIterable, AsyncIterator, Awaitable, Callable, Iterable, Iterator, Mapping
 from dataclasses import replace
 from decimal import Decimal
 from pathlib import Path
 from types import TracebackType
 from typing import Any, TypeVar, cast, overload
 
-from exeat.errors import PolicyLoadError, SetupError
+from exeat.errors import EnforcementViolation, SetupError
 from exeat.shim.portable.calls import guarded
 from exeat.shim.portable.channel import run_now
 from exeat.shim.portable.context import current_bill, holding
 from exeat.shim.portable.deadline import Overdue, cancelled_at
 from exeat.shim.portable.session import Session, Target, Verdict
+from exeat.shim.portable.streams import AsyncScreenedStream, ScreenedStream, StreamResult
+from exeat.shim.portable.turns import TurnVerdict, in_form_of, request_json, response_json
+from exeat.violation import Violation
 
 _Function = TypeVar("_Function", bound=Callable[..., Any])
 _Kept = TypeVar("_Kept")
 
-PolicySource = str | os.PathLike[str] | Mapping[str, str | os.PathLike[str]] | None
-"""A policy file, or one for each tenant. None asks the proxy."""
+PolicySource = str | os.PathLike[str] | Mapping[str, Any] | None
+"""A policy's file, URL or content, or one for each tenant. None asks the proxy."""
 TenantSource = str | Callable[[Mapping[str, Any]], str] | None
 """A name, or a function that picks one from the call's arguments."""
 
+_RAISE: Any = object()
 _MODEL_METHODS = ("generate", "agenerate", "stream", "astream")
 _PRODUCER_METHODS = ("send", "send_and_wait", "send_batch", "produce", "produce_batch", "publish")
 
@@ -119,28 +124,33 @@ def _target(
     tenant: TenantSource = None,
     state: str | os.PathLike[str] | None = None,
     plugins: Iterable[Any] = (),
+    *,
+    policy_key: Any = None,
+    policy_token: str | None = None,
+    policy_ttl: float | None = None,
+    policy_ca: Any = None,
 ) -> Target:
     """Paths are fixed now, so that a later change of directory cannot swap the policy."""
     if policy is None and (tenant or state):
         raise SetupError("tenant= and state= need policy=; a proxy knows its agent by the login in HTTP_PROXY")
     if policy is None and plugins:
         raise SetupError("plugins= needs policy=; a proxy runs the plugins that its operator named with --plugin")
-    fixed: Any = policy
-    if isinstance(policy, (str, os.PathLike)):
-        fixed = _policy_file(policy)
-    elif isinstance(policy, Mapping):
-        fixed = {name: _policy_file(path) for name, path in policy.items()}
+    given = {"policy_key": policy_key, "policy_token": policy_token, "policy_ttl": policy_ttl, "policy_ca": policy_ca}
+    fixed = _fixed_policy(policy, {name: value for name, value in given.items() if value is not None}, bool(tenant))
     folder = str(Path(state).expanduser().absolute()) if state else None
     return Target(tool or "", form, fixed, conversation, tenant, folder, () if policy is None else _loaded(plugins))
 
 
-def _policy_file(given: str | os.PathLike[str]) -> Path:
-    if (path := Path(given)).as_posix().lower().startswith(("http:/", "https:/")):
-        # The address is not repeated, since it may hold a password.
-        raise PolicyLoadError(
-            "policy= takes a file, not a URL; for a remote policy, leave it out and ask `exeat serve --policy URL`"
-        )
-    return path.absolute()
+def _fixed_policy(policy: Any, remote: dict[str, Any], has_tenant: bool) -> Any:
+    if policy is None:
+        if remote:
+            raise SetupError(f"{min(remote)}= needs a URL in policy=; a proxy fetches its own policy")
+        return None
+    try:
+        from exeat.shim.policy_sources import source_of
+    except ModuleNotFoundError:  # The one-file shim, whose first call says so.
+        return policy
+    return source_of(policy, remote, has_tenant=has_tenant)
 
 
 def _loaded(plugins: Iterable[Any]) -> tuple[Any, ...]:
@@ -167,6 +177,10 @@ def enforce(
     plugins: Iterable[Any] = (),
     arguments: Mapping[str, Any] | None = None,
     tokens: bool = False,
+    policy_key: Any = None,
+    policy_token: str | None = None,
+    policy_ttl: float | None = None,
+    policy_ca: Any = None,
 ) -> Enforcer: ...
 def enforce(
     first: Any = None,
@@ -190,12 +204,21 @@ def enforce(
 
 
 def wrap_tools(
-    tools: Mapping[str, Callable[..., Any]], policy: PolicySource = None, **options: Any
+    tools: Mapping[str, Callable[..., Any]],
+    policy: PolicySource = None,
+    *,
+    blocked_replacement: Any = _RAISE,
+    **options: Any,
 ) -> dict[str, Callable[..., Any]]:
-    """Each tool under `enforce`, named by its key."""
-    if isinstance(options.get("plugins"), Iterator):
-        options["plugins"] = tuple(options["plugins"])
-    return {name: enforce(policy, tool_name=name, **options)(tool) for name, tool in tools.items()}
+    """Each tool under `enforce`, named by its key.
+
+    A tool that is refused before it runs gives `blocked_replacement`, or if that is callable its answer to the error.
+    """
+    shared = enforce(policy, **options)
+    target, instead = shared._target, blocked_replacement
+    if instead is not _RAISE:
+        target = replace(target, instead=instead if callable(instead) else lambda _: instead)
+    return {name: Enforcer(replace(target, tool=name), {}, shared._tokens)(tool) for name, tool in tools.items()}
 
 
 def probe(tool_name: str, arguments: Mapping[str, Any] | None = None, **options: Any) -> Verdict:
@@ -207,26 +230,164 @@ async def aprobe(tool_name: str, arguments: Mapping[str, Any] | None = None, **o
     return await Session(_target(tool_name, **options), False).probe(arguments or {})
 
 
-@overload
-def stream_enforce(source: AsyncIterable[str], policy: PolicySource = None, **options: Any) -> AsyncIterator[str]: ...
-@overload
-def stream_enforce(source: Iterable[str], policy: PolicySource = None, **options: Any) -> Iterator[str]: ...
-def stream_enforce(source: Any, policy: PolicySource = None, *, tool_name: str = "stream", **options: Any) -> Any:
-    """The same text, redacted. Only what could be the start of a match is held back."""
-    target = _target(tool_name, "model", policy, **options)
+def judge_turn(
+    request: Any,
+    response: Any,
+    api: str | None = None,
+    policy: PolicySource = None,
+    *,
+    replacement_builder: Callable[[list[Violation], Any], Any] | None = None,
+    tool_name: str = "model",
+    model: str | None = None,
+    latency_ms: float | None = None,
+    **options: Any,
+) -> TurnVerdict:
+    """Judges and records a turn that the program had with a model by itself, as the proxy would have.
 
-    def tokens() -> Iterator[str]:
-        yield from source
+    Each of the two is a dict, JSON, or the SDK's own object. `model` is for a request that names it only in its URL.
+    """
+    session = Session(_target(tool_name, "function", policy, **options), True)
+    return run_now(_judged(session, request, response, api, replacement_builder, model, latency_ms))
 
-    async def async_tokens() -> AsyncIterator[str]:
+
+async def ajudge_turn(
+    request: Any,
+    response: Any,
+    api: str | None = None,
+    policy: PolicySource = None,
+    *,
+    replacement_builder: Callable[[list[Violation], Any], Any] | None = None,
+    tool_name: str = "model",
+    model: str | None = None,
+    latency_ms: float | None = None,
+    **options: Any,
+) -> TurnVerdict:
+    session = Session(_target(tool_name, "function", policy, **options), False)
+    return await _judged(session, request, response, api, replacement_builder, model, latency_ms)
+
+
+async def _judged(
+    session: Session, request: Any, response: Any, api: Any, builder: Any, model: str | None, latency_ms: Any
+) -> TurnVerdict:
+    if not (latency_ms is None or (isinstance(latency_ms, (int, float)) and 0 <= latency_ms < float("inf"))):
+        raise SetupError("latency_ms= is a number of milliseconds")
+    if not (api is None or isinstance(api, str)):
+        raise SetupError("api= is a name such as 'openai', 'anthropic' or 'gemini'")
+    asked, answered = request_json(request, model), response_json(response)
+    terms = {"api": api, "latency_ms": None if latency_ms is None else float(latency_ms)}
+    with contextlib.suppress(EnforcementViolation):
+        await session.judge(asked, answered, terms, {"request": request, "response": response})
+    (head, delivered), violations = session.answer, session.violations
+    if "refused" not in head:
+        kept = response if delivered == answered else in_form_of(response, delivered)
+        return TurnVerdict(True, violations, None, kept, head["outcome"]["id"])
+    replacement = None
+    if delivered:
+        replacement = builder(list(violations), response) if builder else in_form_of(response, delivered)
+        if not session.blocking and inspect.iscoroutine(replacement):
+            replacement = await replacement
+    return TurnVerdict(False, violations, replacement, replacement, head["refused"]["id"])
+
+
+@overload
+def stream_enforce(source: AsyncIterable[str], policy: PolicySource = None, **options: Any) -> AsyncScreenedStream: ...
+@overload
+def stream_enforce(source: Iterable[str], policy: PolicySource = None, **options: Any) -> ScreenedStream: ...
+def stream_enforce(
+    source: Any,
+    policy: PolicySource = None,
+    *,
+    tool_name: str = "stream",
+    result_out: list[StreamResult] | None = None,
+    **options: Any,
+) -> Any:
+    """The same text, redacted. Only what could be the start of a match is held back.
+
+    Leaving a `with` block closes the stream and its source. At the stream's end, `result_out` gets a `StreamResult`.
+    """
+    return screened_stream(source, "model", None, policy, tool_name=tool_name, result_out=result_out, **options)
+
+
+def screened_stream(
+    source: Any,
+    form: str,
+    sieve: Callable[[Session, Any, bool], Awaitable[list[Any]]] | None,
+    policy: PolicySource = None,
+    *,
+    tool_name: str,
+    result_out: list[StreamResult] | None = None,
+    **options: Any,
+) -> Any:
+    """For the adapters too. A `sieve` takes each item, and gives those that may now be shown."""
+    if not (result_out is None or hasattr(result_out, "append")):
+        raise SetupError("result_out= is a list, to which the stream's result is appended")
+    tally = _Tally(tool_name, result_out)
+    target = replace(_target(tool_name, form, policy, **options), sieve=sieve, on_end=tally.end)
+
+    def tokens() -> Iterator[Any]:
+        items = iter(source)
+        try:
+            yield from map(tally.count, items)
+        finally:
+            if hasattr(items, "close"):
+                items.close()
+
+    async def async_tokens() -> AsyncIterator[Any]:
         try:
             async for token in source:
-                yield token
+                yield tally.count(token)
         finally:
             if hasattr(source, "aclose"):
                 await source.aclose()
 
-    return guarded(async_tokens if isinstance(source, AsyncIterable) else tokens, target, True)()
+    if isinstance(source, AsyncIterable):
+        later = guarded(async_tokens, target, True)()
+        return AsyncScreenedStream(_each_later(later) if sieve else later, source, tally.end)
+    now = guarded(tokens, target, True)()
+    return ScreenedStream(_each_now(now) if sieve else now, source, tally.end)
+
+
+def _each_now(batches: Any) -> Any:
+    with contextlib.closing(batches):
+        for batch in batches:
+            yield from batch
+
+
+async def _each_later(batches: Any) -> Any:
+    async with contextlib.aclosing(batches):
+        async for batch in batches:
+            for item in batch:
+                yield item
+
+
+class _Tally:
+    """Makes a stream's one result."""
+
+    def __init__(self, tool_name: str, results: list[StreamResult] | None) -> None:
+        self._tool_name, self._results, self._tokens = tool_name, results, 0
+
+    def count(self, token: _Kept) -> _Kept:
+        self._tokens += 1
+        return token
+
+    def end(self, session: Session | None = None) -> None:
+        results, self._results = self._results, None
+        if results is None:
+            return
+        said = session.answer[0].get("outcome", {}) if session else {}
+        counts = said.get("counts", {})
+        result = StreamResult(
+            record_id=said.get("id") or (session and session.id) or None,
+            tool_name=self._tool_name,
+            policy_name=said.get("policy"),
+            decision=said.get("decision"),
+            violation=next(iter(session.violations), None) if session else None,
+            tokens_total=self._tokens,
+            total_redactions=said.get("redactions", 0),
+            categories=sorted(counts),
+            counts=counts,
+        )
+        results.append(result)
 
 
 class _StandIn:
@@ -268,7 +429,7 @@ def _stand_in(inner: _Kept, target: Target, methods: Iterable[str], names: tuple
     found = {name: getattr(inner, name) for name in methods if hasattr(inner, name)}
     if not found:
         raise SetupError(f"{type(inner).__name__} has none of {', '.join(methods)}; name its own with methods=")
-    tokens = target.form == "model"
+    tokens = target.form == "local_turn"
     kind = _CallableStandIn if callable(inner) else _StandIn
     return cast(_Kept, kind(inner, {name: guarded(each, target, tokens, names) for name, each in found.items()}))
 
@@ -281,8 +442,8 @@ def guard_model(
     methods: Iterable[str] = _MODEL_METHODS,
     **options: Any,
 ) -> _Kept:
-    """A local model whose prompts are redacted, and whose text is screened before it is delivered."""
-    return _stand_in(model, _target(tool_name, "model", policy, **options), methods, ("prompt",))
+    """A local model whose prompts are redacted, and whose text is screened and judged as a turn before it is seen."""
+    return _stand_in(model, _target(tool_name, "local_turn", policy, **options), methods, ("prompt",))
 
 
 def guard_producer(

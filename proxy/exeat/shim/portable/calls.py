@@ -8,6 +8,7 @@ import inspect
 from collections.abc import AsyncGenerator, Callable, Generator, Sequence
 from typing import Any
 
+from exeat.errors import EnforcementViolation
 from exeat.shim.portable.channel import run_now
 from exeat.shim.portable.context import current_bill, holding
 from exeat.shim.portable.parameters import Parameters
@@ -21,12 +22,21 @@ class Run:
         """With `tokens`, what is yielded is one text in parts, so a value that is split between them is found."""
         self._session, self.tokens = Session(target, blocking), tokens
         self._body: Steppable | None = None
+        self.replacement: list[Any] = []
+        """Holds what stands for the result, if the call was refused and its target has that."""
 
     async def start(
         self, function: Callable[..., Any], parameters: Parameters, args: tuple[Any, ...], kwargs: dict[str, Any]
     ) -> tuple[str, Any]:
         session = self._session
-        named = await session.begin(parameters.named(args, kwargs))
+        try:
+            named = await session.begin(parameters.named(args, kwargs))
+        except EnforcementViolation as refusal:
+            if session.target.instead is None:
+                raise
+            value = session.target.instead(refusal)
+            self.replacement.append(await value if not session.blocking and inspect.iscoroutine(value) else value)
+            return "return", self.replacement[0]
         args, kwargs = parameters.placed(named, args, kwargs)
         body = LocalBody(functools.partial(function, *args, **kwargs), self.tokens)
         self._body = SandboxedBody(body, session) if session.sandbox else body
@@ -44,7 +54,7 @@ class Run:
             if how == "close":
                 raise GeneratorExit
             if kind == "yield":
-                return kind, await (session.text(value) if self.tokens else session.screen("item", value))
+                return kind, await (self._sift(value, False) if self.tokens else session.screen("item", value))
             if kind != "return":
                 return kind, None
             body.stop()
@@ -59,6 +69,11 @@ class Run:
                 body.stop()
             raise
 
+    async def _sift(self, value: Any, last: bool) -> Any:
+        session = self._session
+        sieve = session.target.sieve
+        return await (sieve(session, value, last) if sieve else session.text(value, last=last))
+
     async def _wind_up(self, body: Steppable, error: BaseException) -> None:
         if isinstance(body, SandboxedBody):
             body.stop()
@@ -69,7 +84,7 @@ class Run:
     async def _result(self, value: Any, streamed: bool) -> Any:
         session = self._session
         if streamed and self.tokens:
-            return await session.text("", last=True)
+            return await self._sift("", True)
         # A producer returns its own receipt, which the caller needs as it is.
         if session.target.form == "producer" or (streamed and value is None):
             await session.finish()
@@ -84,7 +99,7 @@ class Run:
         return {"iterator": self.items, "aiterator": self.async_items, "coroutine": self.awaited}[kind]()
 
     async def awaited(self) -> Any:
-        return self.deliver(*await self.advance("await"))
+        return self.replacement[0] if self.replacement else self.deliver(*await self.advance("await"))
 
     def items(self) -> Generator[Any, Any, Any]:
         how, sent = "send", None
@@ -117,6 +132,9 @@ def _async_generator_function(start: Callable[..., Any]) -> Callable[..., AsyncG
 
     async def items(*args: Any, **kwargs: Any) -> AsyncGenerator[Any, Any]:
         run: Run = await start(*args, **kwargs)
+        if run.replacement:
+            yield run.replacement[0]
+            return
         how, sent = "send", None
         while (step := await run.advance(how, sent))[0] == "yield":
             how, sent = "send", None
@@ -140,7 +158,9 @@ def guarded(function: Callable[..., Any], target: Target, tokens: bool, names: S
         return run.deliver(*run_now(run.start(function, parameters, args, kwargs)))
 
     def generator(*args: Any, **kwargs: Any) -> Generator[Any, Any, Any]:
-        return (yield from plain(*args, **kwargs))
+        run = Run(target, True, tokens)
+        made = run.deliver(*run_now(run.start(function, parameters, args, kwargs)))
+        return (yield from run.replacement or made)
 
     async def start(*args: Any, **kwargs: Any) -> Run:
         run = Run(target, False, tokens)

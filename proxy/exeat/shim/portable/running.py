@@ -6,6 +6,8 @@ import inspect
 from collections.abc import AsyncIterator, Callable, Iterator
 from typing import Any, Protocol
 
+from exeat.shim.portable.streams import AsyncScreenedStream, ScreenedStream
+
 
 class Steppable(Protocol):
     async def step(self, how: str, value: Any = None) -> tuple[str, Any]:
@@ -30,9 +32,11 @@ class LocalBody:
             made = self._made = self._call() if how == "call" else await self._made
             if inspect.iscoroutine(made):
                 return "coroutine", None
-            if inspect.isasyncgen(made) or (self._any_iterator and isinstance(made, AsyncIterator)):
+            if inspect.isasyncgen(made) or isinstance(
+                made, AsyncIterator if self._any_iterator else AsyncScreenedStream
+            ):
                 return "aiterator", None
-            if _is_lazy(made) or (self._any_iterator and isinstance(made, Iterator)):
+            if _is_lazy(made) or isinstance(made, Iterator if self._any_iterator else ScreenedStream):
                 return "iterator", None
             return "return", made
         self.streaming = how != "close"

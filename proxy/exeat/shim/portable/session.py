@@ -6,7 +6,7 @@ import asyncio
 import contextlib
 import os
 import time
-from collections.abc import Callable, Mapping
+from collections.abc import Awaitable, Callable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -71,6 +71,11 @@ class Target:
     tenant: str | Callable[[Mapping[str, Any]], str] | None = None
     state: str | None = None
     plugins: tuple[Any, ...] = ()
+    instead: Callable[[EnforcementViolation], Any] | None = None
+    """Gives the result of a call that is refused before it runs."""
+    sieve: Callable[[Session, Any, bool], Awaitable[Any]] | None = None
+    """For a stream whose items are not all text: screens one, or with True the end, and gives what may be shown."""
+    on_end: Callable[[Session], None] | None = None
 
 
 @dataclass(frozen=True)
@@ -94,6 +99,8 @@ class Session:
         self.id = ""
         self.deadline: float | None = None
         self.sandbox: Head | None = None
+        self.answer: Message = {}, b""
+        """The engine's latest."""
         self._transport: Transport | None = None
         self._process = os.getpid()
 
@@ -108,6 +115,16 @@ class Session:
         transport, self._transport = self._transport, None
         if transport:
             transport.drop()
+            if self.target.on_end:
+                self.target.on_end(self)
+
+    @property
+    def violations(self) -> list[Violation]:
+        """Of a stream or a turn that is over: its refusal, and then its flags."""
+        head = self.answer[0]
+        return [
+            _violation_in(each) for each in (head.get("refused"), *head.get("outcome", {}).get("flags", ())) if each
+        ]
 
     async def begin(self, arguments: Mapping[str, Any]) -> dict[str, Any]:
         """The arguments to run with."""
@@ -125,6 +142,11 @@ class Session:
         self.drop()
         return Verdict(True, None, answer["approval"])
 
+    async def judge(self, request: bytes, response: bytes, terms: Head, arguments: Mapping[str, Any]) -> None:
+        """A whole turn. `arguments` are for choosing the tenant."""
+        await self._ask({**self._first("turn", arguments), **terms, "request_size": len(request)}, request + response)
+        self.drop()
+
     def timed(self) -> contextlib.AbstractContextManager[None]:
         if self.deadline is None or self.sandbox:
             return contextlib.nullcontext()
@@ -138,9 +160,11 @@ class Session:
         _, redacted = await self._ask({"op": operation, **flat.notes()}, flat.json)
         return await self._edited(flat, redacted)
 
-    async def text(self, token: Any, *, last: bool = False) -> str:
-        """What a token stream may show now."""
+    async def text(self, token: Any, *, last: bool = False, lane: int | None = None) -> str:
+        """What a token stream may show now. The `last` of a text with a `lane` does not end the call."""
         head: Head = {"op": "end", "flush": True} if last else {"op": "text"}
+        if lane is not None:
+            head = {"op": "text", "lane": lane, "last": last}
         if not isinstance(token, str):
             head["fault"] = f"a token stream yielded {type(token).__name__}; map each chunk to its text first"
             token = ""
@@ -169,11 +193,14 @@ class Session:
         kind, cause = _BREACH_ERRORS[why]
         raise kind(f"Exeat's sandbox stopped {self.target.tool}: {cause} (record {self.id})") from None
 
-    async def _open(self, operation: str, arguments: Mapping[str, Any]) -> tuple[Flattened, Message]:
+    def _first(self, operation: str, arguments: Mapping[str, Any]) -> Head:
         target = self.target
         self._transport = _transport_to(target, arguments)
         name = target.conversation or current_conversation()
-        head: Head = {"op": operation, "tool": target.tool, "form": target.form, "conversation": name and str(name)}
+        return {"op": operation, "tool": target.tool, "form": target.form, "conversation": name and str(name)}
+
+    async def _open(self, operation: str, arguments: Mapping[str, Any]) -> tuple[Flattened, Message]:
+        head = self._first(operation, arguments)
         flat = await self._flatten({**head, "links": []}, dict(arguments))
         head.update(flat.notes())
         answer = await self._ask(head, flat.json)
@@ -200,7 +227,7 @@ class Session:
         if self._transport is None or self._process != os.getpid():
             raise SetupError(f"this call of {self.target.tool} is over, or belongs to the process that forked this one")
         try:
-            answer = await self._transport.ask({**head, "cost": self.bill.total}, payload, self.blocking)
+            answer = self.answer = await self._transport.ask({**head, "cost": self.bill.total}, payload, self.blocking)
             if "refused" in answer[0]:
                 raise _error_for(answer[0]["refused"])
         except BaseException:
@@ -227,8 +254,15 @@ def _transport_to(target: Target, arguments: Mapping[str, Any]) -> Transport:
     return EmbeddedTransport(target.policy, name, target.state, target.plugins)
 
 
+def _violation_in(told: Head) -> Violation:
+    reason, advisory = Reason(told["reason"]), told.get("advisory", False)
+    return Violation(reason, told["rule"], told["message"], told["retry_after"], advisory, told.get("subject"))
+
+
 def _error_for(refusal: Head) -> ExeatError:
-    violation = Violation(Reason(refusal["reason"]), refusal["rule"], refusal["message"], refusal["retry_after"])
+    violation = _violation_in(refusal)
+    if violation.rule == "exeat.turn":
+        return SetupError(violation.message)
     if violation.reason is Reason.INTERNAL_ERROR:
         return (AuditError if refusal["store_failed"] else PolicyEvaluationError)(violation.message)
     if violation.rule in ("exeat.value", "exeat.max_nesting"):

@@ -10,13 +10,14 @@ from langchain_core.outputs import ChatGeneration, ChatGenerationChunk, ChatResu
 from langchain_core.runnables import RunnableConfig
 from langchain_core.tools import BaseTool, InjectedToolCallId, StructuredTool, Tool, ToolException, tool
 from langchain_core.utils.function_calling import convert_to_openai_tool
+from langgraph.config import get_stream_writer
 from langgraph.graph import START, MessagesState, StateGraph
 from langgraph.prebuilt import InjectedState, InjectedStore, ToolNode, ToolRuntime
 from langgraph.store.memory import InMemoryStore
 from langgraph.types import Command
 
 import exeat
-from exeat.shim.adapters.langgraph import guard_model, guard_tool, guard_tools
+from exeat.shim.adapters.langgraph import guard_model, guard_stream, guard_tool, guard_tools
 
 EMAIL = "jane.roe@example.com"
 
@@ -170,3 +171,96 @@ def test_a_refused_model_is_never_asked():
         with pytest.raises(exeat.ToolDeniedError):
             ask("Hi")
     assert len(inner.replies) == 1
+
+
+def graph_of(**nodes):
+    builder = StateGraph(MessagesState)
+    for name, node in nodes.items():
+        builder.add_node(name, node).add_edge(START, name)
+    return builder.compile()
+
+
+def speaking(text, calls=()):
+    async def node(state):
+        get_stream_writer()({"note": f"for {EMAIL}"})
+        return {"messages": [await Scripted(replies=[AIMessage(text, tool_calls=list(calls))]).ainvoke("Who?")]}
+
+    return node
+
+
+def chunks_in(event):
+    if isinstance(event, AIMessageChunk):
+        yield event
+    elif isinstance(event, tuple | dict):
+        for part in event.values() if isinstance(event, dict) else event:
+            yield from chunks_in(part)
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"stream_mode": "values"},
+        {"stream_mode": "updates"},
+        {"stream_mode": "custom"},
+        {"stream_mode": "debug"},
+        {"stream_mode": "messages"},
+        {"stream_mode": ["messages", "updates"], "subgraphs": True},
+        {"stream_mode": ["messages", "values"], "version": "v2"},
+    ],
+    ids=str,
+)
+async def test_a_graphs_stream_keeps_its_shape_and_loses_the_value(options):
+    graph, results = graph_of(one=speaking(f"Ask {EMAIL}."), two=speaking(f"Or {EMAIL}!")), []
+    raw = [event async for event in graph.astream({"messages": []}, **options)]
+    async with guard_stream(graph.astream({"messages": []}, **options), result_out=results) as stream:
+        events = [event async for event in stream]
+    assert EMAIL not in str(events) and "<EMAIL>" in str(events)
+    assert {(type(event), len(event)) for event in events} == {(type(event), len(event)) for event in raw}
+    assert (results[0].decision, results[0].categories, results[0].tokens_total) == ("redacted", ["email"], len(raw))
+    sums = {}
+    for chunk in chunks_in(tuple(events)):
+        sums[chunk.id] = sums[chunk.id] + chunk if chunk.id in sums else chunk
+    if "messages" in options["stream_mode"]:
+        assert sorted((each.text, each.usage_metadata["total_tokens"]) for each in sums.values()) == [
+            ("Ask <EMAIL>.", 3),
+            ("Or <EMAIL>!", 3),
+        ]
+        assert "logprobs" not in str(sums)
+    else:
+        assert len(events) == len(raw)
+
+
+async def test_a_graphs_events_are_screened_too():
+    events = guard_stream(graph_of(one=speaking(f"Ask {EMAIL}.")).astream_events({"messages": []}))
+    streamed = [event["data"]["chunk"] async for event in events if event["event"] == "on_chat_model_stream"]
+    assert "".join(chunk.text for chunk in streamed) == "Ask <EMAIL>."
+
+
+def test_a_value_that_is_split_between_a_tool_calls_chunks_is_found():
+    class Calling(Scripted):
+        def _stream(self, messages, stop=None, run_manager=None, **options):
+            for at, letter in enumerate(f'{{"to": "{EMAIL}"}}'):
+                part = {"name": None if at else "mail", "id": None if at else "1", "args": letter, "index": 0}
+                yield ChatGenerationChunk(message=AIMessageChunk("", tool_call_chunks=[part]))
+
+    graph = graph_of(one=lambda state: {"messages": [Calling(replies=[]).invoke("Who?")]})
+    with guard_stream(graph.stream({"messages": []}, stream_mode="messages")) as stream:
+        ((chunk, metadata),) = stream
+    assert (chunk.tool_calls[0]["args"], metadata["langgraph_node"]) == ({"to": "<EMAIL>"}, "one")
+    assert EMAIL not in repr(chunk)
+
+
+async def test_a_graph_whose_stream_is_refused_never_starts():
+    ran = []
+    with pytest.raises(exeat.ToolDeniedError):
+        await anext(guard_stream(graph_of(one=ran.append).astream({"messages": []}), tool_name="banned_model"))
+    assert ran == []
+
+
+async def test_a_guarded_models_reply_is_a_turn():
+    def model(text, calls=()):
+        return guard_model(Scripted(replies=[AIMessage(text, tool_calls=list(calls))]))
+
+    with pytest.raises(exeat.BehaviorViolationError):
+        await model("It is guaranteed").ainvoke("Well?")
+    assert model("", [asked("lookup")]).invoke("Well?").tool_calls
