@@ -4,6 +4,7 @@ Those of the shim, its adapters, stdio MCP, plugins and signed policies run besi
 """
 
 import asyncio
+import hmac
 import json
 import os
 import re
@@ -25,11 +26,20 @@ from tests.support.fake_secrets import fake
 from tests.support.governing import ask, reason, says, waiting
 from tests.support.manual import ROOT, blocks, inline, save_policies
 from tests.support.operating import client_of
-from tests.support.proxying import ALLOW_TEST_HOSTS, routing_flags, until
+from tests.support.proxying import ALLOW_TEST_HOSTS, Reply, routing_flags, until
 
 PROGRAMS = Path(sys.executable).parent
 MESSAGES = "https://api.anthropic.com/v1/messages"
 FETCH = "import urllib.request as u; print(u.urlopen('{}').read().decode())"
+CATCHING_AGENT = """
+import time, exeat
+print("sending", flush=True)
+try:
+    exeat.enforce(tool_name="publish")(print)({"event_type": "ExecutePayment"})
+except exeat.ExeatError:
+    time.sleep(60)
+print("went on")
+"""
 on_linux = pytest.mark.skipif(sys.platform != "linux", reason="namespaces are Linux's")
 
 
@@ -131,13 +141,24 @@ async def test_coding_agents(reader, proxied, upstream):
     assert "anthropic.messages" in await reader.type(tail)
 
 
-async def test_migrating(reader):
-    page = "docs/migrating.md"
+async def test_migrating(reader, upstream):
+    """The example for LangGraph runs with the adapters' tests, and the last one in test_sbom.py."""
+    page, served = "docs/migrating.md", "denied_tools: [execute_shell]"
     save_policies(page, reader.folder)
-    printed = await reader.type_each("".join(blocks(page, "sh")))
+    *checks, fatal, _ = blocks(page, "sh")
+    printed = await reader.type_each("".join(checks))
     assert "Shadow refuses one" in printed[-1]
-    reader.write("example.py", *blocks(page, "python"))
-    await reader.type("python example.py")
+
+    upstream.reply = Reply(served, headers={"X-Policy-Signature": hmac.digest(b"t", served.encode(), "sha256").hex()})
+    program = "\n".join(block for block in blocks(page, "python") if "langgraph" not in block)
+    reader.write(
+        "example.py", program.replace("https://policies.example.com", f"http://127.0.0.1:{upstream.plain_port}")
+    )
+    await reader.type("POLICY_TOKEN=t python example.py")
+
+    reader.write("agent.py", CATCHING_AGENT)
+    assert await reader.type(fatal.splitlines()[0]) == "sending\n"
+    assert "default" in await reader.type(fatal.splitlines()[1])
 
 
 async def test_redaction(reader):

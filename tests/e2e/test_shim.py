@@ -106,6 +106,28 @@ async def test_the_one_file_has_every_name_and_the_sandbox(proxied, folder, pyth
     assert await agent(python, folder, proxy, program) == expected
 
 
+@pytest.mark.parametrize("python", PYTHONS)
+async def test_the_one_file_judges_turns_replaces_tools_and_sums_up_streams(proxied, folder, python):
+    forbidden = "behavior: [{kind: forbidden_text, params: {text: sure}}]"
+    proxy = await proxied(f"on_violation: replace\nrefusal_text: Sorry\ndenied_tools: [shell]\n{forbidden}\n{REDACT}")
+    program = f"""
+        import types, exeat
+        verdict = exeat.judge_turn({providers.request("chat")}, {providers.reply("chat", "For sure")})
+        print(verdict.allowed, verdict.replacement["choices"][0]["message"]["content"])
+        print(exeat.wrap_tools({{"shell": print}}, blocked_replacement="no")["shell"]("ran"))
+        with exeat.stream_enforce({EMAIL!r}, result_out=(results := [])) as stream:
+            print(*stream, *results[0].categories)
+        model = exeat.guard_model(types.SimpleNamespace(generate=lambda prompt: "For sure"))
+        for attempt in (lambda: model.generate(""), lambda: exeat.probe("shell", policy={{"name": "a"}})):
+            try:
+                attempt()
+            except exeat.ExeatError as error:
+                print(type(error).__name__)
+    """
+    expected = ["False", "Sorry", "no", "<EMAIL>", "email", "BehaviorViolationError", "SetupError"]
+    assert await agent(python, folder, proxy, program) == expected
+
+
 async def test_one_record_and_no_hold_when_the_agent_dies(proxied, folder):
     proxy = await proxied("rate_limits: {global_limit: {max_concurrent: 1}}")
     await agent(sys.executable, folder, proxy, "import exeat, os; exeat.enforce(os._exit)(0)")

@@ -201,7 +201,7 @@ async def test_its_records_replay_and_hold_no_value(embedded):
     for dialect in providers.DIALECTS:
         request, reply = providers.request(dialect, f"I am {EMAIL}"), providers.reply(dialect, "Fine", REFUND)
         assert await asyncio.to_thread(exeat.judge_turn, request, reply, **options)
-    assert EMAIL not in str(embedded.records())
+    assert EMAIL not in str(records := embedded.records()) and "only the stored copy" in records[0]["note"]
     await assert_unchanged(embedded.state, text)
     stricter = await replayed(embedded.state, f"{text}\n{NO_REFUND}")
     assert moves(stricter) == [("redacted", "blocked", "behavior_violation")] * 5

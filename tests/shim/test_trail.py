@@ -24,6 +24,7 @@ def trail(state, store):
         ({}, 12),
         ({"agent": "bob", "tool": "tool1"}, 3),
         ({"decision": "blocked"}, 4),
+        ({"agent": "."}, 0),
         ({"reason": exeat.Reason.TOOL_DENIED, "conversation": "late"}, 1),
         ({"since": THIRD}, 10),
         ({"until": THIRD.isoformat()}, 2),

@@ -15,6 +15,7 @@ from exeat.audit.trail_file import Unanchored, verify_file
 from exeat.clock import now
 from exeat.errors import SetupError
 from exeat.policy import suggest
+from exeat.policy.loader import agent_here
 from exeat.state import StateDir
 from exeat.store import Store, open_store, trail
 from exeat.store.trail_export import export_lines, extent_of
@@ -136,7 +137,7 @@ def _filter(given: _Filters) -> RecordFilter:
         elif value not in _CHOICES.get(name, (value,)):
             raise SetupError(f"there is no {name} {value!r}; {suggest(value, _CHOICES[name])}")
         else:
-            wanted[name] = str(value)
+            wanted[name] = agent_here() if (name, value) == ("agent", ".") else str(value)
     return RecordFilter(**wanted)
 
 

@@ -67,8 +67,10 @@ async def test_the_adapter_in_the_one_file_shim(proxied, run, tmp_path, adapter,
 async def test_the_examples_in_the_manual_run(proxied, run, tmp_path, exeat):
     proxy = await proxied(*blocks(PAGE, "yaml"))
     (tmp_path / "exeat.py").write_text(exeat("shim", *(f"--adapter={name}" for name in ADAPTERS)).stdout)
-    await run(proxy, "-c", "\n".join(blocks(PAGE, "python")))
-    assert [record["outcome"] for record in proxy.records()] == ["refused", "completed", "refused", "refused"]
+    (moving,) = (block for block in blocks("docs/migrating.md", "python") if "langgraph" in block)
+    await run(proxy, "-c", "\n".join([*blocks(PAGE, "python"), moving]))
+    outcomes = [record["outcome"] for record in proxy.records()]
+    assert outcomes == ["refused", "completed", "refused", "refused", "completed"]
 
 
 async def test_the_package_with_an_embedded_engine(proxied, run):

@@ -168,7 +168,6 @@ class TurnDoor(Door):
     async def read(self) -> Intent:
         call, size = self._call, len(self._given.request)
         call.trace.at("request")
-        call.trace.note("the program sent this request itself, as it was, before the turn was judged")
         if not self._model.endpoint.is_turn:
             raise Refused(malformed("the model's name cannot be part of a path"))
         call.limit_request(size)
@@ -181,6 +180,8 @@ class TurnDoor(Door):
         self._inspected = inspected = await call.engine.compute(
             self.is_heavy, lambda: self._model.inspect_request(request, resigned=False)
         )
+        if call.inspection.findings().input_redactions:
+            call.trace.note("the program had sent the request as it was, so only the stored copy is redacted")
         copy = empty_copy(call, "request")
         copy.add(inspected.stored.body)
         return Redacted(copy, inspected.stored.body, document=inspected.document)
