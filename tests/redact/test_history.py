@@ -133,7 +133,7 @@ class Agent:
         return {
             "sent": inspected.sent.body,
             "stored": stored,
-            "hash": (stored.sha256() if isinstance(stored, Parted) else hashlib.sha256(stored)).digest(),
+            "hash": (stored.sha256()[0] if isinstance(stored, Parted) else hashlib.sha256(stored)).digest(),
             "document": (value, inspected.duplicate_keys),
             "said": (looking.findings(), looking.origins.counts(), looking.flags, looking.uninspected, looking.minted),
             "messages": list(asked.messages),

@@ -42,6 +42,7 @@ from exeat.telemetry.monitor import SURVEY_SECONDS, Telemetry
 log = structlog.get_logger()
 
 _TRIM_SECONDS = 5
+_M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD = -1, -3
 _SWEEP_SECONDS = 0.5
 _DRAIN_STEP_SECONDS = 0.05
 _SETTLE_SECONDS = 10
@@ -265,6 +266,10 @@ def tune_process(upkeep: Upkeep) -> None:
     gc.freeze()
     # Closed connections are cycles that hold TLS buffers, and only a full collection frees them.
     gc.set_threshold(5_000, 1, 1)
+    # glibc would give a large body's pages back after each call, and fault them in again for the next.
+    if mallopt := getattr(ctypes.CDLL(None), "mallopt", None):
+        mallopt(_M_MMAP_THRESHOLD, 4 << 20)
+        mallopt(_M_TRIM_THRESHOLD, 16 << 20)
     upkeep.every(_TRIM_SECONDS, _give_back_memory)
     # mitmproxy's debug-only type check raises and catches errors whose tracebacks pin each call's frames.
     http.MessageData.__post_init__ = lambda self: None  # type: ignore[method-assign]

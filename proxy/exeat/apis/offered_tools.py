@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 from exeat.apis.hosted import entries
 from exeat.apis.json_values import Object, arr, at, obj, text
 from exeat.formats import JsonPath, json_edit
+from exeat.formats.json_parts import holds_word
 from exeat.turn import STAND_IN
 
 _WRAPPERS = ("request", "generateContentRequest", "generate_content_request", "params", "converse")
@@ -75,7 +76,7 @@ def _offered(request: Object, path: JsonPath, body: bytes) -> Iterator[Offered]:
     for index, item in enumerate(arr(request.get("input"))):
         if type(item) is dict and item.get("type") in _LOADING_ITEMS:
             yield from _in_list(item.get("tools"), (*path, "input", index, "tools"), path)
-    if b"tool_definition" in body:
+    if holds_word(body, b"tool_definition"):
         for block, place in _blocks(request, path):
             yield from _in_list(at(block, ("tool", "definition")), (*place, "tool", "definition"), path)
 

@@ -34,7 +34,7 @@ _secrets_only: dict[int, tuple[Rules, Rules]] = {}
 class Copy:
     """One direction of a call, as it may be stored. Nothing that repeats one of `credentials` is kept."""
 
-    __slots__ = ("_chunks", "_credentials", "_hash", "_masker", "headers", "omitted", "size")
+    __slots__ = ("_chunks", "_credentials", "_hash", "_masker", "headers", "omitted", "repeated", "size")
 
     def __init__(
         self,
@@ -45,7 +45,8 @@ class Copy:
     ) -> None:
         self.headers = headers
         self.omitted = omitted
-        self.size = 0
+        self.size = self.repeated = 0
+        """`repeated` is how much of it an earlier request had, which need not be sealed again."""
         self._masker = masker
         """Set while the copy has not been searched for secrets."""
         self._credentials = credentials
@@ -67,7 +68,7 @@ class Copy:
 
     def add(self, data: bytes) -> None:
         if isinstance(data, Parted) and not self.size:
-            self._hash = data.sha256()
+            self._hash, self.repeated = data.sha256()
         else:
             self._hash.update(data)
         self.size += len(data)

@@ -138,7 +138,7 @@ class Feedback:
         if sites is None or not (STAND_IN.encode() in body or sites.may_omit_calls(body)):
             return body
         is_heavy = call.is_heavy(len(body))
-        keyed = await call.engine.compute(is_heavy, _read_history, sites, body)
+        parted, keyed = await call.engine.compute(is_heavy, self._read_history, sites, body)
         if not (keys := list(dict.fromkeys(key for _, key in keyed if key))[-_MAX_RECALLED:]):
             return body
         refusals = await call.engine.commit(lambda tx: self._recall(tx, keys))
@@ -147,7 +147,12 @@ class Feedback:
         added = sum(sizes.get(key, 0) for site, key in keyed if isinstance(site, CallSite))
         call.limit_request(len(body) + added)
         call.hold(added)
-        return await call.engine.compute(is_heavy or call.is_heavy(added), self._edit, body, keyed, refusals)
+        edited = await call.engine.compute(is_heavy or call.is_heavy(added), self._edit, parted, keyed, refusals)
+        return body if edited is parted else edited
+
+    def _read_history(self, sites: CallSites, body: bytes) -> tuple[bytes, list[tuple[Site, str]]]:
+        document = parse_json(parted := self._call.inspection.in_parts(body))
+        return parted, list(_keyed(sites, document.value, sites.may_omit_calls(body))) if document else []
 
     def _recall(self, tx: Transaction, keys: Sequence[str]) -> dict[str, _Refusal]:
         rows = ((key, self._call.conversation.recall(tx, key, self._call.pseudonym_life)) for key in keys)
@@ -169,11 +174,6 @@ class Feedback:
 
 def _arguments_of(written: WrittenCall) -> Document:
     return parse_body(dump([written.arguments, written.item]), "application/json")
-
-
-def _read_history(sites: CallSites, body: bytes) -> list[tuple[Site, str]]:
-    document = parse_json(body)
-    return list(_keyed(sites, document.value, sites.may_omit_calls(body))) if document else []
 
 
 def _keyed(sites: CallSites, document: Any, may_omit_calls: bool) -> Iterator[tuple[Site, str]]:

@@ -30,9 +30,9 @@ from exeat.engine.door import Asked, Claim, Door, Head, Intent, Redacted, Result
 from exeat.engine.ending import Ending, ending_of, supervise
 from exeat.engine.flow import Flow
 from exeat.engine.plugins import guarding
-from exeat.engine.ports import Gone
+from exeat.engine.ports import AddressCheck, Gone
 from exeat.engine.record import Recorder
-from exeat.engine.tools import ServedTool, check_listed, judge_tool
+from exeat.engine.tools import ServedTool, check_listed, judge_tool, reads_arguments
 from exeat.policy import Destination, Tool
 from exeat.store import Transaction, controls
 from exeat.violation import Reason, Refused, StageName, Violation
@@ -99,7 +99,7 @@ class Pipeline:
         if not dry_run:
             self._limit_duration(intent.grace)
             call.trace.at("connect")
-            await door.send(self._check_address)  # Step 5.
+            await door.send(self._address_check())  # Step 5.
 
     async def screen(self, *, always_record: bool = False) -> None:
         """Steps 2, 6 and 7, for what a server says unasked. It has a record only if the policy has something to say."""
@@ -186,6 +186,7 @@ class Pipeline:
         else:
             for use in intent.inner:
                 await call.engine.compute(heavy, self._judge_inner, use)
+        heavy = heavy and reads_arguments(intent.own)
         return intent, await call.engine.compute(heavy, judge_tool, call, intent.own) or intent.body
 
     def _judge_inner(self, use: ToolUse) -> None:
@@ -317,12 +318,18 @@ class Pipeline:
 
     # Step 5.
 
-    def _check_address(self, address: IPv4Address | IPv6Address) -> None:
-        """Refuses whatever `on_violation` says: `log` never opens a private address."""
-        assert self._destination is not None
-        network, is_isolated = self._call.policy.network, self._call.engine.isolation is not None
-        if violation := check_address(self._destination, address, network, is_isolated=is_isolated):
-            raise Refused(replace(violation, subject=str(address)))
+    def _address_check(self) -> AddressCheck:
+        """The door keeps it, so a method would make a cycle, and the bodies would wait for the collector."""
+        destination, network = self._destination, self._call.policy.network
+        is_isolated = self._call.engine.isolation is not None
+
+        def check(address: IPv4Address | IPv6Address) -> None:
+            """Refuses whatever `on_violation` says: `log` never opens a private address."""
+            assert destination is not None
+            if violation := check_address(destination, address, network, is_isolated=is_isolated):
+                raise Refused(replace(violation, subject=str(address)))
+
+        return check
 
     # Step 6.
 

@@ -253,7 +253,7 @@ class Recorder:
 
 
 def _kept_size(copy: Copy | None) -> int:
-    return copy.size if copy and not copy.omitted else 0
+    return copy.size - copy.repeated if copy and not copy.omitted else 0
 
 
 def _is_delivered(outcome: Outcome, result: Result) -> bool:

@@ -103,17 +103,18 @@ class Parted(bytes):
                 body.value[run.name], _lists[id(listed.items)] = listed.items, listed
         return body
 
-    def sha256(self) -> "hashlib._Hash":
-        """Goes on from the longest start that has been hashed before."""
-        state, memory = _NOTHING_HASHED, self.memory
+    def sha256(self) -> tuple["hashlib._Hash", int]:
+        """Goes on from the longest start that has been hashed before, and gives that start's size too."""
+        state, memory, known = _NOTHING_HASHED, self.memory, len(self)
         for run in self.runs:
             if (following := memory.latest.get(key := (state, run))) is None:
                 if (following := memory.recall(key)) is None:
                     following = state.copy()
                     following.update(b"".join(run.sources))
+                    known -= run.offsets[-1]
                 memory.keep(key, following, _HASH_BYTES)
             state = following
-        return state.copy()
+        return state.copy(), known
 
     def abridged(self, paths: Collection[JsonPath]) -> tuple[bytes, dict[bytes, list[bytes]]]:
         """With stand-ins for the items that no path leads into, and what each stands for. Indexes stay as they are."""
@@ -155,6 +156,17 @@ def gather[T](runs: Sequence[Run], work: Callable[[Part], Sequence[T]], key: Has
     key = key or work
     lists = facts_of(runs, lambda run: list(chain.from_iterable(facts_of(run.parts, work, key))), key)
     return list(chain.from_iterable(lists))
+
+
+def holds_word(body: bytes, word: bytes) -> bool:
+    """As `in`, for a word with no JSON punctuation or white space, which cannot lie across two parts."""
+    if not isinstance(body, Parted):
+        return word in body
+
+    def in_run(run: Run) -> bool:
+        return any(facts_of(run.parts, lambda part: word in part.source, (holds_word, word)))
+
+    return any(facts_of(body.runs, in_run, (holds_word, word)))
 
 
 def runs_of(items: Any) -> Sequence[Run]:

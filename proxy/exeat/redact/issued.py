@@ -24,7 +24,7 @@ from exeat.violation import Refused
 
 _LONGEST_LINK = 16_384
 _LONGEST_NAME = 48
-_LARGEST_LOGIN = 65_536
+LARGEST_LOGIN = 65_536
 _WEEK = 7 * 86_400
 """The longest that S3 and GCS sign for. A token that lives longer is a key."""
 
@@ -325,14 +325,14 @@ class Exchange:
     def posted(self) -> Mapping[str, Any]:
         """The body's fields, by their plain names."""
         body = self._request.body
-        if self._request.method != "POST" or len(body) > _LARGEST_LOGIN:
+        if self._request.method != "POST" or len(body) > LARGEST_LOGIN:
             return {}
         fields = parse_qsl(body.decode().strip()) if _FORM.fullmatch(body) else _json(body).items()
         return {_plain(name): value for name, value in fields}
 
     @cached_property
     def _fields(self) -> Mapping[str, Any]:
-        query = parse_qsl(self._request.target.partition("?")[2][:_LARGEST_LOGIN])
+        query = parse_qsl(self._request.target.partition("?")[2][:LARGEST_LOGIN])
         return {**{_plain(name): value for name, value in query}, **self.posted}
 
     @cached_property

@@ -3,6 +3,7 @@
 import hmac
 import re
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from dataclasses import replace
 from functools import cached_property
 from itertools import islice, product
 from typing import Literal, NamedTuple
@@ -16,7 +17,17 @@ from exeat.policy import Rules
 from exeat.redact.credentials import is_key_for
 from exeat.redact.finding import Hit
 from exeat.redact.forms import Forms
-from exeat.redact.issued import Exchange, Site, Spot, is_media_link, is_named_as_cursor, is_signing, issued, leads_to
+from exeat.redact.issued import (
+    LARGEST_LOGIN,
+    Exchange,
+    Site,
+    Spot,
+    is_media_link,
+    is_named_as_cursor,
+    is_signing,
+    issued,
+    leads_to,
+)
 from exeat.redact.known import Literals, LiteralScanner, is_word_like, known_for, open_start
 from exeat.redact.places import Counterpart, Headings, path_place, qualified
 from exeat.redact.plan import Direction, Label, Plan, Watch
@@ -114,7 +125,8 @@ class Origins:
         self._is_reply = trusts_models(self._plan.rules)
 
     def expect_answer_to(self, request: HttpRequest) -> None:
-        self._request = request
+        """A body too large for a login is let go, since only the collector frees this object."""
+        self._request = request if len(request.body) <= LARGEST_LOGIN else replace(request, body=b"")
 
     @cached_property
     def _exchange(self) -> Exchange | None:
