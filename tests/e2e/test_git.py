@@ -9,9 +9,11 @@ import subprocess
 import pytest
 
 from exeat.audit.capture import open_capture
-from exeat.policy import load_policy
+from exeat.policy import Destination, load_policy
+from exeat.policy.gaps import left_open
 from exeat.replay.redecide import replay
 from exeat.store import approvals, captures, open_store
+from tests.support import packs
 from tests.support.fake_secrets import fake
 from tests.support.git_hosting import URL, Hosting
 from tests.support.proxying import until, write_policy
@@ -280,3 +282,96 @@ async def test_replay_gives_the_same_verdicts(proxied, hosting, tmp_path, captur
     assert await replayed(proxy, tmp_path, policy()) == ([], 0)
     changes, _ = await replayed(proxy, tmp_path, policy(ON_REFS.replace("agent/", "bot/")))
     assert changes == [("allowed", "blocked", "tools.push.arguments.0")] * capture
+
+
+async def post(proxy, body, path="git-receive-pack", **headers):
+    return await proxy.client.post(f"{URL}/{path}", content=body, headers=headers)
+
+
+async def test_a_compressed_push_is_read_and_goes_on_as_it_came(proxied, upstream):
+    proxy, coding = await proxied(policy()), {"content-encoding": "gzip"}
+    clean = packs.push(
+        (packs.BLOB, b"hello"), refs=["refs/tags/agent/10.20.30.40"], options=["cc=ada@shop.example.net"]
+    )
+    await post(proxy, zipped := gzip.compress(clean), **coding)
+    named = zipped[:3] + b"\x08" + zipped[4:10] + KEY.encode() + b"\0" + zipped[10:]
+    for body in (gzip.compress(packs.push((packs.BLOB, KEY.encode()))), named):
+        response = await post(proxy, body, **coding)
+        assert response.headers["x-exeat-reason"] == "content_violation" and b"ng refs/" in response.content
+    assert [seen.body for seen in upstream.requests] == [zipped]
+
+
+async def test_what_is_not_git_does_not_get_around_the_rules(proxied, upstream):
+    proxy = await proxied(policy())
+    refusals = [
+        await post(proxy, b'{"refs": [{"name": "refs/heads/agent/a"}], "options": []}'),
+        await post(proxy, packs.push() + KEY.encode()),
+        await post(proxy, b"{}", "info/lfs/objects/batch"),
+        await proxy.client.put(f"{URL}/refs/heads/main", content=packs.NEW),
+    ]
+    assert [proxy.record(each)["violation"]["rule"] for each in refusals] == ["exeat.git"] * 2 + ["tools.push.api"] * 2
+    assert upstream.requests == []
+
+
+@pytest.mark.parametrize(
+    ("body", "rule", "uninspected"),
+    [
+        (b"junk", "exeat.git", "malformed_request"),
+        (packs.push() + b"junk", "exeat.git", "malformed_request"),
+        (packs.push((packs.BLOB, bytes(20_000))), "rules.inspection.max_request_bytes", "request_too_large"),
+    ],
+    ids=["commands", "pack", "bomb"],
+)
+async def test_under_log_a_push_that_cannot_be_read_is_flagged(proxied, upstream, tmp_path, body, rule, uninspected):
+    text = policy(rules="inspection: {max_request_bytes: 10000}", top="on_violation: log")
+    proxy = await proxied(text)
+    record = proxy.record(await post(proxy, body))
+    assert (record["violation"]["rule"], record["call"]["uninspected"]) == (rule, [f"request: {uninspected}"])
+    assert upstream.requests[0].body == body
+    assert await replayed(proxy, tmp_path, text) == ([], 0)
+
+
+async def test_a_key_is_found_across_the_parts_that_a_file_is_searched_in(proxied, upstream, monkeypatch):
+    monkeypatch.setattr("exeat.redact.pushes._SLICE", 1000)
+    monkeypatch.setattr("exeat.redact.pushes._OVERLAP", 200)
+    proxy, size = await proxied(policy()), len(text := f"{KEY[:20]} {long_file()} {KEY[20:]}\n".encode())
+    joined = (packs.OFS_DELTA, packs.delta(size, (21, size - 42), (0, 20), (size - 21, 21)), 0)
+    for objects, line in [
+        ([(packs.BLOB, f"\n{'a ' * 490}{KEY} ".encode() * 2)], 2),
+        ([(packs.BLOB, text), joined], 401),
+    ]:
+        assert f"github_token in a file:{line}," in (await post(proxy, packs.push(*objects))).text
+    assert upstream.requests == []
+
+
+async def test_the_other_sections_and_a_push(proxied, upstream):
+    rules = "sensitive_files: {}, inspection: {uninspectable: block}, post_call: {redact_output: false}"
+    proxy = await proxied(
+        policy("rules: {secret_detection: {patterns: [{name: own, pattern: 'own_[0-9]{6}'}]}}", rules)
+    )
+    sent = [
+        packs.push((packs.BLOB, data), refs=["refs/heads/credentials.fix"]) for data in (b"a", b"\0", b"own_123456")
+    ]
+    broken = [proxy.record(await post(proxy, body))["violation"] for body in sent]
+    assert [each and each["rule"] for each in broken] == [
+        None,
+        "rules.inspection.uninspectable",
+        "rules.secret_detection",
+    ]
+
+
+def test_check_says_what_a_push_is_not_searched_for(tmp_path):
+    def gaps(tool):
+        return [
+            gap.brief for gap in left_open(load_policy(write_policy(tmp_path, policy(tool)))) if "push" in gap.brief
+        ]
+
+    assert gaps(ON_REFS) == ["personal data in git pushes", "a key that is typed over another in a pushed file"]
+    assert gaps("approval: required, rules: {pii_redaction: {enabled: false}}") == []
+
+
+def test_the_github_preset_gives_way_to_a_repository_of_its_own(tmp_path):
+    text = "extends: [preset:github]\ntools: {push: {match: {host: github.com, path: /acme/shop.git/**}, api: git}}"
+    loaded, host = load_policy(write_policy(tmp_path, text)), Destination("github.com", 443)
+    for method, path in (("GET", "info/refs?service=git-receive-pack"), ("POST", "git-receive-pack")):
+        assert [tool.name for tool in loaded.identify(method, host, f"/acme/shop.git/{path}")] == ["push"]

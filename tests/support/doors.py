@@ -29,7 +29,7 @@ from exeat.cli.main import build_app
 from exeat.policy import load_policy
 from exeat.state import StateDir
 from exeat.turn import ToolCall
-from tests.support import providers, proxying
+from tests.support import packs, providers, proxying
 from tests.support.forking import start_exeat
 from tests.support.governing import decide, waiting_now
 from tests.support.proxying import Upstream, share_scanner_cache, until
@@ -358,6 +358,34 @@ class GraphQl(Served):
         return "application/json", [json.dumps({"data": {attempt.tool: attempt.result}}).encode()]
 
 
+class Git(Door):
+    """A push, with the attempt's values as its options."""
+
+    kind = "git"
+    lacks = (
+        NO_MODEL
+        | NO_PIN
+        | {
+            "arguments": "git names them, as `refs` and `options`",
+            "edits": "a push is never edited",
+            "tool result": "content rules read text, and a server's report is binary",
+        }
+    )
+
+    def declared(self):
+        return {"tools": {self.tool(which): {"match": {"host": self.host(which)}, "api": "git"} for which in TOOLS}}
+
+    def request(self, attempt):
+        url, body = (
+            f"https://{self.host(attempt.tool)}/git-receive-pack",
+            packs.push(options=attempt.arguments.values()),
+        )
+        return url, "application/x-git-receive-pack-request", body
+
+    def answer(self, attempt, body):
+        return "application/x-git-receive-pack-result", [packs.lines(b"\2" + attempt.result.encode())]
+
+
 def command(*arguments):
     """`exeat ARGUMENTS`, in this process. Its logging would outlive the captured stream, so it is left as it is."""
     with mock.patch("exeat.telemetry.logs.configure"):
@@ -490,6 +518,7 @@ DOORS = {
         Stdio("stdio"),
         GraphQl("graphql"),
         GraphQl("fields", several=True),
+        Git("git"),
         Shim("embedded"),
         Shim("printed", printed=True),
         Wrapped("wrapped"),
@@ -620,7 +649,11 @@ class Site:
         self.received.append(unquote_plus(text) if isinstance(door, Query | Form) else text)
         content_type, chunks = door.answer(attempt, body)
         headers = [(b"content-type", content_type.encode())]
-        headers += [(b"content-length", b"%d" % len(chunks[0]))] if content_type == "application/json" else []
+        headers += (
+            [(b"content-length", b"%d" % len(chunks[0]))]
+            if content_type == "application/json" or door.kind == "git"
+            else []
+        )
         await send({"type": "http.response.start", "status": 200, "headers": headers})
         for chunk in chunks:
             await send({"type": "http.response.body", "body": chunk, "more_body": True})

@@ -25,7 +25,6 @@ def for_client(
     """`plain` is Exeat's own shape, whose headers stay. `violation` is as the agent reads it."""
     agent, accepted = (header(request.headers, name) or "" for name in ("user-agent", "accept"))
     message = _UNPRINTABLE.sub("?", violation.message)
-    fields = refusal_fields(violation, record_id)
     if push or protocol.PUSH_RESULT in accepted:
         brief = f"refused by Exeat: {violation.reason.value}"
         return _with(plain, protocol.PUSH_RESULT, protocol.rejection(push, message.encode(), brief.encode()), 200)
@@ -33,12 +32,10 @@ def for_client(
         return _with(plain, protocol.FETCH_RESULT, protocol.error(message.encode()), 200)
     if agent.startswith("git/"):
         return _with(plain, "text/plain; charset=utf-8", f"{message}\n".encode())
-    if agent.startswith("git-lfs/"):
-        return _with(plain, "application/vnd.git-lfs+json", dump(fields))
     if agent.startswith("pip/"):
         return _for_pip(plain, message, is_page="text/html" in accepted and not violation.reason.retryable)
-    if agent.startswith(("npm/", "pnpm/", "yarn/")):
-        return replace(plain, body=dump({"error": message, **fields}))
+    if agent.startswith("npm/"):
+        return replace(plain, body=dump({"error": message, **refusal_fields(violation, record_id)}))
     if service := _aws_service(request):
         return _for_aws(request, plain, service, message, violation, record_id)
     return plain

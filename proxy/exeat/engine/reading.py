@@ -45,6 +45,13 @@ async def read_request(call: Call, headers: Headers, client: Pipe) -> bytes:
     return b"".join(chunks)
 
 
+async def discard_request(client: Pipe) -> None:
+    """Reads what is left of a body, for as long as it keeps coming."""
+    with contextlib.suppress(Refused):
+        while not client.exhausted:
+            await _read_in_time(client)
+
+
 async def _read_in_time(client: Pipe) -> bytes:
     try:
         async with asyncio.timeout(STALL_SECONDS):

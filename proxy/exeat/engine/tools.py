@@ -120,7 +120,7 @@ CHECKS = (
     Check("arguments", lambda use: use.tool.arguments or isinstance(use.tool, ServedTool), _conditions),
     Check(
         "arguments",
-        lambda use: use.tool.rules.sensitive_files and not use.is_prompt,
+        lambda use: use.tool.rules.sensitive_files and not use.is_prompt and use.tool.api != "git",  # A ref is no file.
         each_reading(check_sensitive_files),
     ),
     Check("arguments", lambda use: use.links and not use.is_prompt, _links),

@@ -57,6 +57,12 @@ class Tool:
     budgets: tuple[BudgetRule, ...]
     concurrency: tuple[ConcurrencyRule, ...]
 
+    @property
+    def wants_whole_files(self) -> bool:
+        """In a git push. An approver needs them, since a change to a file comes without the file's name."""
+        wanted = self.rules.inspection.git_whole_files
+        return self.approval if wanted is None else wanted
+
 
 class Policy:
     """Never changes once it is made, and may be shared between threads."""

@@ -27,7 +27,7 @@ def left_open(policy: Policy, *, proxied: bool = True) -> tuple[Gap, ...]:
     )
     kinds = (
         _mode,
-        *((_hosts, _provider, _models, _content) if reaches_hosts else ()),
+        *((_hosts, _provider, _models, _content, _pushes) if reaches_hosts else ()),
         _tools,
         *((_sandbox,) if proxied else ()),
     )
@@ -151,7 +151,7 @@ def _content(policy: Policy) -> Iterator[Gap]:
         yield Gap(
             "gRPC and binary bodies",
             "gRPC responses and binary downloads are not scanned. gRPC requests and binary uploads are searched only "
-            "for secrets, and archives and git pushes are not unpacked. "
+            "for secrets, and archives are not unpacked, nor git pushes without `api: git`. "
             "`inspection: {uninspectable: block}` refuses binary bodies.",
         )
 
@@ -174,6 +174,21 @@ def _sandbox(policy: Policy) -> Iterator[Gap]:
             f"published ports {ports}",
             f"Under `exeat run --isolate`, connections to the program's port {ports} are not recorded, and a page "
             "that it serves can send data anywhere from your browser.",
+        )
+
+
+def _pushes(policy: Policy) -> Iterator[Gap]:
+    tools = [policy.tool(name) for name, spec in policy.tools.items() if spec.api == "git"]
+    if unsearched := some(tool.name for tool in tools if tool.rules.pii_redaction or tool.rules.content_rules):
+        yield Gap(
+            "personal data in git pushes",
+            f"The commits and files that are pushed through {unsearched} are searched only for secrets.",
+        )
+    if thin := some(tool.name for tool in tools if tool.rules.secret_detection and not tool.wants_whole_files):
+        yield Gap(
+            "a key that is typed over another in a pushed file",
+            f"Through {thin}, git sends only the changed characters of a file that the server has, which may be too "
+            "little of a key to know it by. Set rules.inspection.git_whole_files to have such files searched whole.",
         )
 
 

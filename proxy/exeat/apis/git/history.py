@@ -31,28 +31,27 @@ class Position(NamedTuple):
     """Where a file or a folder first appears."""
 
     path: str
-    """It starts with `…/` if the folders above it are not known."""
+    """It starts with `…` if its start is not known."""
     commit: Commit | None
 
 
 class History:
-    """Give it every object, and then ask. It keeps at most `room` bytes of folders and subjects."""
+    """Is given every object, and keeps at most `room` bytes of folders and subjects, and as many of paths."""
 
     def __init__(self, id_bytes: int, room: int) -> None:
-        self._id_bytes, self._room = id_bytes, room
+        self._id_bytes, self._room, self._room_for_paths = id_bytes, room, room
         self._commits: dict[bytes, Commit] = {}
         self._trees: dict[bytes, bytes] = {}
         self._fragments: list[bytes] = []
         """What may be changes to folders that only the server holds."""
         self._blobs: set[bytes] = set()
         self.tags: list[str] = []
-        self.changes = 0
-        """How many objects are changes to what only the server holds."""
+        self._changes = 0
 
     def add(self, found: GitObject) -> None:
         data = found.data
         if found.id is None:
-            self.changes += 1
+            self._changes += 1
             if b"\0" in data and self._fits(len(data)):
                 self._fragments.append(data)
         elif found.type is Type.BLOB:
@@ -97,8 +96,9 @@ class History:
         return sorted({position.path for made, position in self.positions.items() if made in self._blobs})
 
     @property
-    def unnamed_files(self) -> int:
-        return len(self._blobs - self.positions.keys())
+    def unnamed(self) -> int:
+        """How many other files and folders it adds or changes."""
+        return len(self._blobs - self.positions.keys()) + self._changes
 
     @cached_property
     def positions(self) -> dict[bytes, Position]:
@@ -108,7 +108,7 @@ class History:
             self._walk(commit.tree, Position("", commit), found)
         for fragment in self._fragments:
             for name, made in self._entries_in(fragment):
-                self._walk(made, Position(f"…/{name}", None), found)
+                self._walk(made, Position(name, None), found)
         # The name of a changed folder is not sent with it, but the names within it are. The outermost go first.
         loose = [made for made in self._trees if made not in found]
         inner = {entry for made in loose for _, entry in self._entries_of(made) if entry in self._trees}
@@ -118,13 +118,16 @@ class History:
         return found
 
     def _walk(self, root: bytes, position: Position, found: dict[bytes, Position]) -> None:
-        stack = [(root, position.path)]
+        if root in found or not self._holds(root):
+            return
+        found[root], stack = position, [root]
         while stack:
-            made, path = stack.pop()
-            if made in found or not self._holds(made) or len(path) > _LONGEST_LINE or not self._fits(len(path)):
-                continue
-            found[made] = Position(path, position.commit)
-            stack += [(entry, f"{path}/{name}" if path else name) for name, entry in self._entries_of(made)]
+            folder = found[tree := stack.pop()].path
+            for name, made in self._entries_of(tree):
+                if made not in found and (size := len(folder) + len(name)) < min(_LONGEST_LINE, self._room_for_paths):
+                    self._room_for_paths -= size
+                    found[made] = Position(f"{folder}/{name}" if folder else name, position.commit)
+                    stack += [made] * (made in self._trees)
 
     def _holds(self, made: bytes) -> bool:
         return made in self._blobs or made in self._trees
@@ -151,6 +154,6 @@ class History:
 def _name_before(data: bytes) -> str:
     """A delta may copy the mode, and the start of the name too, from the entry that stood there before."""
     if match := _ENTRY_END.search(data):
-        return text_of(match[1])
+        return f"…/{text_of(match[1])}"
     _, gap, rest = data.rpartition(b"\n")
-    return text_of(rest) if gap else ""
+    return f"…{text_of(rest)}" if gap and rest else ""

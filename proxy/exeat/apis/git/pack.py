@@ -20,13 +20,17 @@ MOST_RESOLVED = 64
 """With its deltas applied, which in a long history is every version of every file."""
 MOST_HELD = 2
 """The bases that wait for their deltas."""
-BYTES_PER_OBJECT = 128
-"""About what it takes to list one."""
+MOST_OBJECTS = 1 / 128
+MOST_INSTRUCTIONS = 1 / 4
+"""In all of its deltas."""
 
 _HEADER = 12
 _LONGEST_NUMBER = 10
-_MOST_INSTRUCTIONS = 4
-"""For each `BYTES_PER_OBJECT`, in one delta."""
+_MOST_CHANGES = 1000
+_COPIES = 3
+"""Of one object while it is searched: its base, itself, and the parts that it is made from."""
+_LISTED_BYTES = 256
+"""About what it takes to list one object."""
 _OFS_DELTA, _REF_DELTA = 6, 7
 
 
@@ -71,23 +75,26 @@ class Pack:
         self._hash = hashlib.sha1 if id_bytes == 20 else hashlib.sha256
         self._entries: dict[int, _Entry] = {}
         self._waiting: dict[bytes, list[_Entry]] = {}
-        self._resolved = 0
-        self.largest = 0
-        """The size of its largest object."""
+        self._resolved = self._instructions = self._largest = 0
         if start < len(body):
             self._index(start)
+
+    @property
+    def memory(self) -> int:
+        """About how many bytes it takes to go through the objects."""
+        return _COPIES * self._largest + _LISTED_BYTES * len(self._entries)
 
     def _index(self, start: int) -> None:
         body, inflated = self._body, 0
         if body[start : start + 8] not in (b"PACK\0\0\0\2", b"PACK\0\0\0\3"):
             raise malformed("what follows its commands is not a pack")
         count, at = int.from_bytes(body[start + 8 : start + _HEADER]), start + _HEADER
-        if count > (most := self._limit // BYTES_PER_OBJECT):
-            raise _too_large(f"the pack has over {most:,} objects")
+        if count > (most := int(MOST_OBJECTS * self._limit)):
+            raise too_large(f"the pack has over {most:,} objects")
         for _ in range(count):
             size = self._bounded(_stated_size(body, at))
             if (inflated := inflated + size) > MOST_INFLATED * self._limit:
-                raise _too_large(f"the pack expands to over {MOST_INFLATED * self._limit:,} bytes")
+                raise too_large(f"the pack expands to over {MOST_INFLATED * self._limit:,} bytes")
             kind, base, data, end = self._unpack(at)
             self._entries[at] = entry = _Entry(at, kind, at - base if isinstance(base, int) else base)
             if isinstance(entry.base, bytes):
@@ -96,8 +103,8 @@ class Pack:
                 if entry.base == at or entry.base not in self._entries:
                     raise malformed("a delta in its pack points at no object")
                 self._entries[entry.base].deltas.append(entry)
-            built = _delta_sizes(data)[1] if base is not None else 0
-            self.largest, at = max(self.largest, size, min(built, self._limit)), end
+            built = _delta_sizes(data)[1] if kind == _OFS_DELTA else 0
+            self._largest, at = max(self._largest, size, min(built, self._limit)), end
         if body[at : at + self._id_bytes + 1] != self._hash(memoryview(body)[start:at]).digest():
             raise malformed("its pack does not end with its checksum")
         for entry in reversed(self._entries.values()):
@@ -115,7 +122,7 @@ class Pack:
 
     def _bounded(self, size: int) -> int:
         if size > self._limit:
-            raise _too_large(f"a file in the pack is over {self._limit:,} bytes")
+            raise too_large(f"a file in the pack is over {self._limit:,} bytes")
         return size
 
     def objects(self) -> Iterator[GitObject]:
@@ -137,7 +144,7 @@ class Pack:
             if deltas := entry.deltas + self._waiting.pop(found.id or b"", []):
                 bases.append((found, sorted(deltas, key=lambda delta: -delta.weight)))
                 if (held := held + len(found.data)) > MOST_HELD * self._limit:
-                    raise _too_large(f"the pack's deltas need over {MOST_HELD * self._limit:,} bytes of memory")
+                    raise too_large(f"the pack's deltas need over {MOST_HELD * self._limit:,} bytes of memory")
             if not bases:
                 return
             base, deltas = bases[-1]
@@ -155,16 +162,18 @@ class Pack:
         if is_full_size := bool(base or entry.deltas):
             self._resolved += self._bounded(size)
             if self._resolved > MOST_RESOLVED * self._limit:
-                raise _too_large(f"the pack's deltas expand to over {MOST_RESOLVED * self._limit:,} bytes")
+                raise too_large(f"the pack's deltas expand to over {MOST_RESOLVED * self._limit:,} bytes")
         source, data, stated = memoryview(base.data if base else b""), bytearray(), 0
         changes: list[tuple[int, int]] = []
-        most = _MOST_INSTRUCTIONS * self._limit // BYTES_PER_OBJECT
-        for count, (inserted, start, length) in enumerate(_instructions(delta, at)):
-            if count > most:
-                raise _too_large(f"a delta in the pack has over {most:,} parts")
+        most = int(MOST_INSTRUCTIONS * self._limit)
+        for inserted, start, length in _instructions(delta, at):
+            self._instructions += 1
+            if self._instructions > most:
+                raise too_large(f"the pack's deltas have over {most:,} parts")
             if (stated := stated + length) > size or (not inserted and start + length > base_size):
                 raise malformed("a delta in its pack does not fit its base")
-            begins = changes.pop()[0] if changes and changes[-1][1] == len(data) else len(data)
+            joins = changes and (changes[-1][1] == len(data) or len(changes) > _MOST_CHANGES)
+            begins = changes.pop()[0] if joins else len(data)
             changes.append((begins, len(data) + len(inserted)))
             data += inserted or (source[start : start + length] if base else b"\n" * (length if is_full_size else 2))
         if stated != size:
@@ -182,7 +191,7 @@ class Pack:
         return digest.digest()
 
 
-def _too_large(what: str) -> Refused:
+def too_large(what: str) -> Refused:
     message = f"{what}, which is more than is searched; push fewer commits at a time, or raise {RULE}"
     return Refused(Violation(Reason.REQUEST_TOO_LARGE, RULE, message))
 

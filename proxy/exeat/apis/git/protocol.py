@@ -6,6 +6,7 @@ A push has the same form in every version of the protocol. Whatever servers coul
 import re
 from collections.abc import Iterator
 from dataclasses import dataclass
+from itertools import dropwhile
 from typing import Any, Literal, NamedTuple
 
 from exeat.formats import limits
@@ -29,7 +30,7 @@ _LONGEST_IN_BAND = 995
 _LENGTH = re.compile(rb"[0-9a-fA-F]{4}")
 _ID = rb"([0-9a-fA-F]{64}|[0-9a-fA-F]{40})"
 _COMMAND = re.compile(_ID + rb" " + _ID + rb" ([^\x00-\x20\x7f]++)")
-_SHALLOW = re.compile(rb"shallow " + _ID)
+_SHALLOW = re.compile(rb"shallow " + _ID + rb"\n?")
 
 
 class Ref(NamedTuple):
@@ -91,7 +92,7 @@ class _Packets:
         data = self._data
         while (length := data[self.at : self.at + 4]) != FLUSH:
             size = int(length, 16) if _LENGTH.fullmatch(length) else 0
-            if not 4 < size <= min(_LONGEST_PACKET, len(data) - self.at):
+            if not 4 <= size <= min(_LONGEST_PACKET, len(data) - self.at):
                 raise malformed("its lines are cut short, or are not in git's format")
             if (count := self._count + 1) > MAX_LINES:
                 raise limits.too_large("git", f"the push has over {MAX_LINES:,} refs and options")
@@ -102,7 +103,7 @@ class _Packets:
 
 def read_push(body: bytes) -> Push:
     packets = _Packets(body)
-    lines = [line for line in packets.until_flush() if not _SHALLOW.fullmatch(line.removesuffix(b"\n"))]
+    lines = list(dropwhile(_SHALLOW.fullmatch, packets.until_flush()))
     if not lines:
         raise malformed("it names no ref")
     lines[0], _, remarks = lines[0].partition(b"\0")
@@ -125,7 +126,7 @@ def _certified(certificate: bytes) -> list[bytes]:
     """The commands, which stand between the header and the signature."""
     commands, _, signature = certificate.partition(b"\n\n")[2].partition(b"\n-----BEGIN ")
     # git takes the last such line for the start of the signature, and all before it for commands.
-    if b"\0" in certificate or b"\n-----BEGIN " in signature or b"\npush-cert-end\n" in b"\n" + certificate:
+    if b"\0" in certificate or b"\n-----BEGIN " in signature or b"push-cert-end" in certificate:
         raise malformed("its certificate can be read in two ways")
     return commands.removesuffix(b"\n").split(b"\n")
 

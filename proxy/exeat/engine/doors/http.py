@@ -20,7 +20,7 @@ from exeat.engine.kinds import Kind, kind_for, recognise
 from exeat.engine.kinds.model import Model
 from exeat.engine.pipeline import Pipeline
 from exeat.engine.ports import AddressCheck, Arrival, Downstream, Upstream
-from exeat.engine.reading import is_heavy, read_request
+from exeat.engine.reading import discard_request, is_heavy, read_request
 from exeat.engine.responses import Response, refusal, refusal_to
 from exeat.engine.services import Engine
 from exeat.faults import malformed, upstream_error
@@ -191,7 +191,9 @@ class HttpDoor(Door):
         if not self._is_started:
             answer = self._kind.refusal(violation) if call.is_named else refusal_to(self._request, call, violation)
             answer = grpc.refusal(answer, call.explained(violation)) if is_grpc else answer
-            return self._result(violation, self._responding(answer), answer.status)
+            # A client stops sending at an error. At a success that comes early, git waits for ever.
+            responding = self._responding(answer, after_body=answer.status < 300 and not is_grpc)
+            return self._result(violation, responding, answer.status)
         words = None if call.closed else self._kind.last_words(violation)
 
         async def rest() -> None:
@@ -208,8 +210,10 @@ class HttpDoor(Door):
             return Result(status=self._status)
         return Result(status=violation.reason.status, rest=self._responding(refusal(self._call, violation)))
 
-    def _responding(self, response: HttpResponse) -> Rest:
+    def _responding(self, response: HttpResponse, *, after_body: bool = False) -> Rest:
         async def rest() -> None:
+            if after_body:
+                await discard_request(self._client)
             self._client.respond(response)
 
         return rest

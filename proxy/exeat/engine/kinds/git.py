@@ -1,6 +1,7 @@
 """git over HTTP. A push is the tool's call, and its refs are the arguments. A clone or a fetch calls nothing."""
 
 import json
+from collections.abc import Iterable
 from dataclasses import replace
 from typing import Any
 
@@ -15,17 +16,16 @@ from exeat.engine.reading import decoded, is_heavy
 from exeat.engine.responses import Response, refusal_to
 from exeat.formats import media_type
 from exeat.http_messages import HttpRequest, HttpResponse, header
-from exeat.redact import Inspected
+from exeat.redact import Inspected, Inspection
 from exeat.redact.places import Counterpart
 from exeat.redact.pushes import PushSearch
 from exeat.violation import Reason, Refused, Violation
+from exeat.wording import printable
 
 PROBE = "git's empty probe before a large push"
 WHOLE_FILES = "rules.inspection.git_whole_files"
 
 _MOST_COMMITS, _MOST_FILES = 100, 300
-_COPIES = 3
-"""Of its largest object, while a pack is searched: the base, the result, and its text."""
 
 
 def is_call(request: HttpRequest, note: str | None) -> bool:
@@ -60,8 +60,6 @@ class Git(Kind):
             self._service, is_write = "read", False
         if self._push is None:
             return Intent(ToolUse(call.tool), "tool" if is_write else "carrier", other=other)
-        if self._body is not request.body:
-            call.hold(len(self._body))
         return Intent(ToolUse(call.tool, self._push.arguments), other=other)
 
     def _read(self, request: HttpRequest) -> Push | None:
@@ -89,7 +87,7 @@ class Git(Kind):
             self._history = history = History(push.id_bytes, limit // 2)
             try:
                 objects = await call.engine.compute(True, pack.Pack, self._body, push.pack_start, push.id_bytes, limit)
-                call.hold(_COPIES * objects.largest)
+                call.hold(objects.memory)
                 await call.engine.compute(True, self._go_through, objects, search, history)
             except Refused as refused:
                 if refused.violation.reason not in (Reason.MALFORMED_REQUEST, Reason.REQUEST_TOO_LARGE):
@@ -112,9 +110,8 @@ class Git(Kind):
         inspected = inspection.request(replace(request, body=b""), resigned=resigned)
         if push:
             self._search.commands(push, request, self._body)
-            summary = self._summary or push.arguments | _contents(self._history)
-            kept = inspection.masked_json(json.dumps(summary, indent=1).encode())
-            self._summary = json.loads(kept)
+            self._summary = self._summary or _summary(push, self._history, inspection)
+            kept = json.dumps(self._summary, indent=1).encode()
         sent, stored = replace(inspected.sent, body=request.body), replace(inspected.stored, body=kept)
         return Inspected(sent, stored, push and push.arguments, self._body)
 
@@ -125,7 +122,7 @@ class Git(Kind):
 
     async def reply(self, response: Response, judge: JudgeAsked) -> Rest:
         call, spoken = self.call, media_type(header(response.head.headers, "content-type"))
-        if spoken == protocol.PUSH_ADVERTISEMENT and self.head.method == "GET" and _wants_whole_files(call):
+        if spoken == protocol.PUSH_ADVERTISEMENT and self.head.method == "GET" and call.tool.wants_whole_files:
             inspected = await response.inspect(call.inspection.response)
             offered = call.inspection.with_body(inspected.sent, protocol.without_thin_packs(inspected.decoded))
             return await response.whole(replace(inspected, sent=offered))
@@ -139,11 +136,6 @@ class Git(Kind):
         return refusal_to(self.head, self.call, violation, self._push)
 
 
-def _wants_whole_files(call: Call) -> bool:
-    wanted = call.tool.rules.inspection.git_whole_files
-    return call.tool.approval if wanted is None else wanted
-
-
 def _carry_flags(call: Call) -> None:
     """In replay. What was wrong with a pack stands, since only its record is left. Its findings are judged afresh."""
     entry, inspection = call.recorded, call.tool.rules.inspection
@@ -155,20 +147,22 @@ def _carry_flags(call: Call) -> None:
             call.trace.enforce("content", Violation(reason, step.rule, step.detail))
 
 
-def _contents(history: History | None) -> dict[str, Any]:
+def _summary(push: Push, history: History | None, inspection: Inspection) -> dict[str, Any]:
+    def masked(texts: Iterable[str]) -> list[str]:
+        return list(json.loads(inspection.masked_json(json.dumps(list(texts)).encode())))
+
+    names = masked(ref.name for ref in push.refs)
+    refs = tuple(ref._replace(name=name) for ref, name in zip(push.refs, names, strict=True))
+    summary = Push(refs, tuple(masked(push.options))).arguments
     if history is None:
-        return {}
+        return summary
     commits, files = history.commits[::-1], history.files
-    return {
-        "commits": [{"id": commit.id, "subject": commit.subject} for commit in commits[:_MOST_COMMITS]],
-        "tags": history.tags[:_MOST_COMMITS],
-        "files": files[:_MOST_FILES],
-        "totals": {
-            "commits": len(commits),
-            "tags": len(history.tags),
-            "files": len(files),
-            "unnamed": history.unnamed_files + history.changes,
-        },
+    subjects = masked(commit.subject for commit in commits[:_MOST_COMMITS])
+    return summary | {
+        "commits": [{"id": commit.id, "subject": subject} for commit, subject in zip(commits, subjects, strict=False)],
+        "tags": masked(history.tags[:_MOST_COMMITS]),
+        "files": masked(files[:_MOST_FILES]),
+        "totals": {"commits": len(commits), "tags": len(history.tags), "files": len(files), "unnamed": history.unnamed},
     }
 
 
@@ -186,7 +180,7 @@ def _described(summary: dict[str, Any]) -> str:
             lines += [f"  and {more} more"] * (more > 0)
     if unnamed := totals.get("unnamed"):
         lines += ["", f"The pack does not name {unnamed} more changed files and folders; see {WHOLE_FILES}."]
-    return "\n".join(line if line.isprintable() else repr(line)[1:-1] for line in lines)
+    return "\n".join(map(printable, lines))
 
 
 def _change(ref: Ref) -> str:
