@@ -9,7 +9,7 @@ import subprocess
 import pytest
 
 from exeat.audit.capture import open_capture
-from exeat.policy import Destination, load_policy
+from exeat.policy import load_policy
 from exeat.policy.gaps import left_open
 from exeat.replay.redecide import replay
 from exeat.store import approvals, captures, open_store
@@ -128,7 +128,10 @@ async def test_a_thin_pack_is_searched_for_what_it_adds(proxied, hosting):
 
 
 async def test_whole_files_show_a_key_that_replaces_a_placeholder(proxied, hosting):
-    proxy = await proxied(policy(rules="inspection: {git_whole_files: true}"))
+    """The preset has a tool of its own for the list of refs."""
+    text = policy(rules="inspection: {git_whole_files: true}", top="extends: [preset:github]")
+    proxy = await proxied(text.replace("git.test", "github.com"))
+    hosting.git("remote", "set-url", "origin", URL.replace("git.test", "github.com"))
     hosting.commit(MANY_FILES | {"src/big.py": long_file("token = 'ghp_...'\n")})
     hosting.seed("agent/work")
     commit = hosting.commit({"src/big.py": long_file(f"token = '{KEY}'\n")})
@@ -368,10 +371,3 @@ def test_check_says_what_a_push_is_not_searched_for(tmp_path):
 
     assert gaps(ON_REFS) == ["personal data in git pushes", "a key that is typed over another in a pushed file"]
     assert gaps("approval: required, rules: {pii_redaction: {enabled: false}}") == []
-
-
-def test_the_github_preset_gives_way_to_a_repository_of_its_own(tmp_path):
-    text = "extends: [preset:github]\ntools: {push: {match: {host: github.com, path: /acme/shop.git/**}, api: git}}"
-    loaded, host = load_policy(write_policy(tmp_path, text)), Destination("github.com", 443)
-    for method, path in (("GET", "info/refs?service=git-receive-pack"), ("POST", "git-receive-pack")):
-        assert [tool.name for tool in loaded.identify(method, host, f"/acme/shop.git/{path}")] == ["push"]

@@ -25,6 +25,7 @@ from exeat.wording import printable
 PROBE = "git's empty probe before a large push"
 WHOLE_FILES = "rules.inspection.git_whole_files"
 
+_BEFORE_A_PUSH = "/info/refs?service=git-receive-pack"
 _MOST_COMMITS, _MOST_FILES = 100, 300
 
 
@@ -121,19 +122,29 @@ class Git(Kind):
     # The response.
 
     async def reply(self, response: Response, judge: JudgeAsked) -> Rest:
-        call, spoken = self.call, media_type(header(response.head.headers, "content-type"))
-        if spoken == protocol.PUSH_ADVERTISEMENT and self.head.method == "GET" and call.tool.wants_whole_files:
-            inspected = await response.inspect(call.inspection.response)
-            offered = call.inspection.with_body(inspected.sent, protocol.without_thin_packs(inspected.decoded))
-            return await response.whole(replace(inspected, sent=offered))
         try:
-            return await response.pass_on()
+            return await offer_whole_files(self.call, self.head, response) or await response.pass_on()
         finally:
             if self._service == "fetch" and response.copy:
                 response.copy.omit(DOWNLOAD)  # Its pack has not been searched for secrets.
 
     def refusal(self, violation: Violation) -> HttpResponse:
         return refusal_to(self.head, self.call, violation, self._push)
+
+
+async def offer_whole_files(call: Call, request: HttpRequest, response: Response) -> Rest | None:
+    """Passes on the list of refs that comes before a push, if the push's tool wants that. Its own may be another."""
+    if not request.target.endswith(_BEFORE_A_PUSH) or request.method != "GET":
+        return None
+    if media_type(header(response.head.headers, "content-type")) != protocol.PUSH_ADVERTISEMENT:
+        return None
+    target = request.target.removesuffix(_BEFORE_A_PUSH) + "/git-receive-pack"
+    tools = call.policy.identify("POST", request.destination, target)
+    if not any(tool.api == "git" and tool.wants_whole_files for tool in tools):
+        return None
+    inspected = await response.inspect(call.inspection.response)
+    offered = call.inspection.with_body(inspected.sent, protocol.without_thin_packs(inspected.decoded))
+    return await response.whole(replace(inspected, sent=offered))
 
 
 def _carry_flags(call: Call) -> None:

@@ -2,6 +2,7 @@
 
 from exeat.engine.door import Intent, JudgeAsked, Rest, ToolUse
 from exeat.engine.kinds.base import Kind, with_arguments
+from exeat.engine.kinds.git import offer_whole_files
 from exeat.engine.responses import Response
 from exeat.engine.tools import judge_tool
 from exeat.http_messages import HttpRequest, is_upgrade
@@ -22,4 +23,4 @@ class Http(Kind):
     async def reply(self, response: Response, judge: JudgeAsked) -> Rest:
         if self._is_put_off:  # The server opened no socket, so it was a plain request after all.
             judge_tool(self.call, await with_arguments(self.call, ToolUse(self.call.tool), self.head))
-        return await response.pass_on()
+        return await offer_whole_files(self.call, self.head, response) or await response.pass_on()
