@@ -127,6 +127,7 @@ async def test_policy_reference(proxied, upstream):
 async def test_coding_agents(reader, proxied, upstream):
     page = "docs/coding-agents.md"
     (policy,), (start, explain, tail) = blocks(page, "yaml"), blocks(page, "sh")
+    reader.install("claude", "true")
     await reader.type(start.splitlines()[0])  # The next line needs the agent itself.
     assert "claude-code.account" in load_policy(reader.folder / "exeat.yaml").tools
     reader.write("exeat.yaml", policy)

@@ -6,6 +6,8 @@ import pytest
 from typer.testing import CliRunner
 
 from exeat.cli.main import build_app
+from exeat.cli.proxy_options import ProxyOptions
+from exeat.cli.proxy_setup import roster_of
 from exeat.errors import PolicyError, SetupError
 from exeat.fleet.roster import LiveRoster
 from exeat.policy import agent_here, parse_policy
@@ -73,3 +75,12 @@ async def test_projects_have_their_own_budgets_and_commands_agree(upstream, tmp_
     assert command("halt", ".") == "Halted two.\n"
     replayed = (await run_exeat("replay", cwd=tmp_path / "two")).stdout
     assert "2 replayed, 0 changed" in replayed and "not theirs: one" in replayed
+
+
+def test_an_agents_file_that_is_not_used_is_pointed_out(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    (tmp_path / "p.yaml").write_text("name: p")
+    assert "agents.yaml" not in roster_of(ProxyOptions(), follow=False)[1]
+    added = CliRunner().invoke(build_app(), ["agent", "add", "support", "--policy", "p.yaml"])
+    assert "exeat serve --agents agents.yaml" in added.stderr
+    assert "--agents agents.yaml" in roster_of(ProxyOptions(), follow=False)[1]

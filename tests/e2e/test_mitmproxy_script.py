@@ -109,6 +109,13 @@ async def test_mitmdump_does_not_run_if_it_could_not_enforce(stock, flags, chang
     assert (process.returncode, said in stock.log.read_text()) == (2, True), stock.log.read_text()
 
 
+async def test_mitmdump_does_not_trust_a_policy_that_it_found(stock, tmp_path, monkeypatch):
+    (tmp_path / "exeat.yaml").write_text("credentials: {k: {source: 'command:echo key', hosts: a.test, query: k}}")
+    monkeypatch.chdir(tmp_path)
+    process, _ = await stock("mitmdump", exeat_policy="")
+    assert (process.returncode, "exeat trust" in stock.log.read_text()) == (2, True)
+
+
 async def test_mitmdump_does_not_run_if_exeat_cannot_be_imported(stock, tmp_path):
     (tmp_path / "exeat.py").write_text("raise ImportError('broken')")
     process, _ = await stock("mitmdump", env={"PYTHONPATH": str(tmp_path)})
