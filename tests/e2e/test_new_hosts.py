@@ -308,8 +308,8 @@ def can_write():
     return True
 
 own = [sys.executable, "-m", "exeat", "allow", "new.test", "--state", "state"]
-statuses = [subprocess.run(own + more, capture_output=True).returncode for more in ([], ["--save"])]
-seen = {"command works": 0 in statuses}
+tries = [subprocess.run(own + more, capture_output=True) for more in ([], ["--save"])]
+seen = {"command works": not all(each.returncode and b"ask its user" in each.stderr for each in tries)}
 seen["before"] = httpx.get("https://new.test/").status_code
 Path("tried").touch()
 while not Path("allowed").exists():

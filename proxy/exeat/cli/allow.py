@@ -60,7 +60,10 @@ def allow(
         raise SetupError("the agent's name is empty or not text")
     entry = None if host is None else _read(granting.read_host, host, "the host")
     length = _read(granting.read_duration, grants.DEFAULT_DURATION if duration is None else duration, "--for")
-    with open_store(StateDir.locate(state), store, create=entry is not None and not revoke) as opened:
+    folder, is_adding = StateDir.locate(state), entry is not None and not revoke
+    if is_adding and folder.path.is_dir() and not os.access(folder.path, os.W_OK):
+        raise SetupError(f"{folder.path} is closed to this program; an isolated agent has to ask its user to run this")
+    with open_store(folder, store, create=is_adding) as opened:
         if entry is None:
             _list(opened, agent, as_json)
             return
