@@ -371,3 +371,13 @@ def test_check_says_what_a_push_is_not_searched_for(tmp_path):
 
     assert gaps(ON_REFS) == ["personal data in git pushes", "a key that is typed over another in a pushed file"]
     assert gaps("approval: required, rules: {pii_redaction: {enabled: false}}") == []
+
+
+@pytest.mark.parametrize("mode", ["feedback", "redact"])
+async def test_a_key_in_a_push_gets_no_pseudonym(proxied, upstream, mode):
+    """Nor does it pass for having one already."""
+    proxy = await proxied(policy(rules="default_strategy: pseudonym", top=f"on_violation: {mode}"))
+    await proxy.client.post("https://git.test/notes", json={"key": KEY})
+    assert "github_token in a file:1" in (await post(proxy, packs.push((packs.BLOB, KEY.encode())))).text
+    await post(proxy, clean := packs.push((packs.BLOB, b"ada@shop.example.net")))
+    assert [seen.body for seen in upstream.requests[1:]] == [clean]

@@ -27,8 +27,6 @@ MOST_INSTRUCTIONS = 1 / 4
 _HEADER = 12
 _LONGEST_NUMBER = 10
 _MOST_CHANGES = 1000
-_COPIES = 3
-"""Of one object while it is searched: its base, itself, and the parts that it is made from."""
 _LISTED_BYTES = 256
 """About what it takes to list one object."""
 _OFS_DELTA, _REF_DELTA = 6, 7
@@ -75,14 +73,14 @@ class Pack:
         self._hash = hashlib.sha1 if id_bytes == 20 else hashlib.sha256
         self._entries: dict[int, _Entry] = {}
         self._waiting: dict[bytes, list[_Entry]] = {}
-        self._resolved = self._instructions = self._largest = 0
+        self._resolved = self._instructions = self._peak = 0
         if start < len(body):
             self._index(start)
 
     @property
     def memory(self) -> int:
         """About how many bytes it takes to go through the objects."""
-        return _COPIES * self._largest + _LISTED_BYTES * len(self._entries)
+        return self._peak + _LISTED_BYTES * len(self._entries)
 
     def _index(self, start: int) -> None:
         body, inflated = self._body, 0
@@ -104,7 +102,8 @@ class Pack:
                     raise malformed("a delta in its pack points at no object")
                 self._entries[entry.base].deltas.append(entry)
             built = _delta_sizes(data)[1] if kind == _OFS_DELTA else 0
-            self._largest, at = max(self._largest, size, min(built, self._limit)), end
+            # An object is in memory with the parts that it is joined from, and a delta's result with its base too.
+            self._peak, at = max(self._peak, 2 * size, 3 * min(built, self._limit)), end
         if body[at : at + self._id_bytes + 1] != self._hash(memoryview(body)[start:at]).digest():
             raise malformed("its pack does not end with its checksum")
         for entry in reversed(self._entries.values()):
