@@ -256,8 +256,12 @@ def test_the_venv_that_holds_exeat_takes_packages_for_the_run_and_a_tracked_poli
 mkdir -p .venv/lib; touch .venv/lib/old.py; git branch without
 echo 'rules: {{filesystem: {{writable: [.]}}}}' > exeat.yaml; git add exeat.yaml; git commit -qm policy
 """)
+    home.env |= {"GIT_CONFIG_NOSYSTEM": "1", "GIT_CONFIG_GLOBAL": os.devnull, "GIT_AUTHOR_NAME": 'A "B"'}
     home.env["OWN_VENV"] = str(home.work / ".venv")
-    told = home.run(None, "can 'touch .venv/lib/new.pth; rm .venv/lib/old.py; git checkout -b same; git reset --hard'")
+    named = """can 'test "$(git config user.name)" = "$GIT_AUTHOR_NAME"'"""
+    told = home.run(
+        None, "can 'touch .venv/lib/new.pth; rm .venv/lib/old.py; git checkout -b same; git reset --hard'\n" + named
+    )
     assert home.host("ls .venv/lib") == "old.py\n"
     assert "what the program installs there lasts only for this run" in told
     assert "exeat.yaml differs between branches" in told

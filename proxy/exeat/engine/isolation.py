@@ -25,7 +25,7 @@ class Isolation(Protocol):
     def explain(self, output: str) -> Sequence[str]: ...
 
     def note(self, explanation: str) -> None:
-        """The developer should hear of it too."""
+        """The developer should hear of it, also where the output came as a user's text, as aider's does."""
 
 
 def with_explanations(body: bytes, endpoint: Endpoint, isolation: Isolation) -> bytes:
@@ -38,8 +38,8 @@ def with_explanations(body: bytes, endpoint: Endpoint, isolation: Isolation) -> 
         if found and endpoint.role(document.value, piece.path) is Role.TOOL_RESULT:
             notes = "".join(f"\n[Exeat: {each}. Only the developer can change the policy.]" for each in found)
             edits[position] = [Edit(len(piece.text), len(piece.text), notes)]
-            for each in found:
-                isolation.note(each)
+        for each in found:
+            isolation.note(each)
     return document.rewrite(edits) if edits else body
 
 

@@ -88,7 +88,7 @@ def _around(folder: Path, home: Path) -> list[Path]:
 
 
 def _is_python(program: Path) -> bool:
-    return program.name.startswith(("python", "pypy")) and any(program.parents[1].glob("lib*/*/os.py"))
+    return program.name.startswith(("python", "pypy")) and any(program.parent.parent.glob("lib*/*/os.py"))
 
 
 def _interpreter_of(program: Path) -> list[Path]:

@@ -14,8 +14,14 @@ SERVE_ADMIN_PORT, CONSOLE_PORT = 8081, 8082
 def _path(text: str) -> str:
     if not text.isprintable() or text != text.strip():
         raise ValueError("a path cannot hold control characters, or start or end with a space")
-    if ", " in text:
-        raise ValueError("a path cannot hold a comma and a space; write a list as [a, b]")
+    if any(gap in text for gap in (", ", " ~/", " /", " ./")) or text.startswith("-"):
+        raise ValueError(
+            "this looks like a mistyped list; write [a, b], or one `- item` a line with a space after the dash"
+        )
+    if text[0] in "“”‘’":
+        raise ValueError("typographic quotes are not quotes in YAML; use \" or '")
+    if "\\" in text:
+        raise ValueError("a path's parts are separated by /")
     if "*" in text:
         raise ValueError("a path takes no wildcard; a folder stands for all that is in it")
     if text.startswith("$"):

@@ -9,6 +9,7 @@ from pathlib import Path
 type Settings = dict[str, list[str]]
 """Each key, as git spells it, with its values."""
 
+TRUE = ("true", "yes", "on", "1")
 _SECONDS = 60
 _INERT = {"GIT_ALLOW_PROTOCOL": "none", "GIT_OPTIONAL_LOCKS": "0", "LC_ALL": "C"}
 
@@ -63,4 +64,4 @@ def last(settings: Settings, key: str) -> str:
 
 
 def is_true(settings: Settings, key: str) -> bool:
-    return last(settings, key).lower() in ("true", "yes", "on", "1")
+    return last(settings, key).lower() in TRUE

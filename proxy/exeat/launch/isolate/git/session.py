@@ -12,7 +12,7 @@ from collections.abc import Collection, Iterable, Iterator, Mapping
 from pathlib import Path
 
 from exeat.launch.isolate.areas import OPEN, Areas, resolved
-from exeat.launch.isolate.git.command import Git, Settings, is_true, last
+from exeat.launch.isolate.git.command import TRUE, Git, Settings, is_true, last
 from exeat.launch.isolate.git.config_copy import ConfigCopy
 from exeat.launch.isolate.git.index import SkippedFiles
 from exeat.launch.isolate.git.repository import Repository, expanded, read
@@ -87,12 +87,20 @@ class GitSession:
     def variables(self, sealed: Collection[Path], inherited: Mapping[str, str]) -> dict[str, str]:
         """Writes the files that they name."""
         settings = self._settings[self._own] if self._own else self._git.in_force(None)
-        system = inherited.get("GIT_CONFIG_SYSTEM", "/etc/gitconfig")
-        carried = {"include.path": [system]} | {key: settings[key] for key in _CARRIED if key in settings}
+        carried: Settings = {}
+        if inherited.get("GIT_CONFIG_NOSYSTEM", "").lower() not in TRUE:
+            carried["include.path"] = [inherited.get("GIT_CONFIG_SYSTEM", "/etc/gitconfig")]
+        # aider writes a name into .git/config if it finds none, even where variables give one, and stops if it cannot.
+        for key in ("name", "email"):
+            if value := inherited.get(f"GIT_AUTHOR_{key.upper()}") or inherited.get(f"GIT_COMMITTER_{key.upper()}"):
+                carried[f"user.{key}"] = [value]
+        carried |= {key: settings[key] for key in _CARRIED if key in settings}
         (self.shared / "gitconfig").write_bytes(os.fsencode("".join(_written(carried))))
         (self.shared / "ignore").write_bytes(b"\n".join([self._users_excludes(settings), *self._excludes(sealed), b""]))
         parameters = [*inherited.get("GIT_CONFIG_PARAMETERS", "").split("\0"), f"'core.excludesfile={INSIDE}/ignore'"]
         found = {"GIT_CONFIG_SYSTEM": f"{INSIDE}/gitconfig", "GIT_CONFIG_PARAMETERS": " ".join(parameters).strip()}
+        if "GIT_CONFIG_NOSYSTEM" in inherited:
+            found["GIT_CONFIG_NOSYSTEM"] = "0"
         if self._copies and self._git.program:
             words = {"git": self._git.program, "python": sys.executable, "question": _QUESTION, "inside": str(INSIDE)}
             wrapper = self.shared / "bin/git"

@@ -26,6 +26,7 @@ class View:
         self._absent = [Path(path) for path in plan.enclosure.absent] if plan.enclosure else []
         self._layers = list(plan.enclosure.layers) if plan.enclosure else []
         self._inner_covers: dict[Path, Path] = {}
+        self._versions: list[tuple[int, int, int] | None] = []
         self.removed: set[Path] = set()
         self._hidden = [Path(path) for path in plan.hidden]
         self._not_there_yet = [path for path in self._hidden if not path.exists()]
@@ -82,7 +83,12 @@ class View:
             with contextlib.suppress(FileNotFoundError, NotADirectoryError):
                 if (found := path.lstat()).st_dev != os.fstat(self._stage).st_dev and stat.S_ISREG(found.st_mode):
                     self._cover(path, cover)
-        self._protect_listed()
+        # This runs all day, and finding every place of a path is slow.
+        if (
+            versions := [_version(path) for path in (*self._read_only, *self._hidden, *self._name_service)]
+        ) != self._versions:
+            self._protect_listed()
+            self._versions = versions
 
     def remove_unwanted(self) -> None:
         """No mount can keep a name from being created, unless a file of that name is left on the host."""
@@ -154,6 +160,15 @@ class View:
     def _places(self, paths: Iterable[Path]) -> list[Path]:
         paths = (path for path in paths if path not in self._inner_covers)
         return sorted({place for path in paths for place in host_paths.places(path, self._mounts)})
+
+
+def _version(path: Path) -> tuple[int, int, int] | None:
+    """Differs once the file has been replaced, even by one that got the same inode number."""
+    try:
+        status = path.stat()
+    except OSError:
+        return None
+    return status.st_dev, status.st_ino, status.st_ctime_ns
 
 
 def _is_socket(path: Path) -> bool:
