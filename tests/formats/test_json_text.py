@@ -20,7 +20,7 @@ JSON = st.recursive(
 
 
 def test_pieces_carry_their_key_and_path():
-    assert parse_json(b'{"to": ["x", {"n": "y"}], "ok": true}').pieces == [
+    assert list(parse_json(b'{"to": ["x", {"n": "y"}], "ok": true}').pieces) == [
         Piece("to", None, ("to",), True),
         Piece("x", "to", ("to", 0), False),
         Piece("n", None, ("to", 1, "n"), True),

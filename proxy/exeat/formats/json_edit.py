@@ -15,10 +15,11 @@ import orjson
 
 from exeat.formats import limits
 from exeat.formats.charsets import choose_codec, decode_text
-from exeat.formats.document import Edit, Edits, JsonPath, Piece, apply_edits
+from exeat.formats.document import Edit, Edits, JsonPath, apply_edits
 from exeat.formats.escapes import Escape, Escaping
 from exeat.formats.json_load import WHITESPACE, load, load_every_copy, value_at
 from exeat.formats.json_parts import Parted
+from exeat.formats.pieces import WIDTH, Pieces
 from exeat.violation import Refused
 
 STRING_END = re.compile(r'[^"\\]*+(?:\\.[^"\\]*+)*+"')
@@ -221,7 +222,7 @@ class PieceEditor:
     __slots__ = ("_first", "_inner", "_numbers", "_pieces", "_source")
 
     _source: str
-    _pieces: list[Piece]
+    _pieces: Pieces
     _first: int
     """The index of this value's first piece."""
     _inner: "dict[int, tuple[int, PieceEditor]]"
@@ -250,7 +251,7 @@ class PieceEditor:
                     changes = inner.splices({each: edits[each] for each in within}, _IN_INNER_STRING)
                     result += escaping.lift(changes, self._source, start + 1, end - 1)
             else:
-                end = self._string_end(end, len(self._pieces[index].text))
+                end = self._string_end(end, len(self._pieces.cells[WIDTH * index]))
                 if index in edits:
                     result += escaping.lift(edits[index], self._source, start + 1, end - 1)
             index = following

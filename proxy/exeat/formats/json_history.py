@@ -9,14 +9,15 @@ import sys
 from bisect import bisect_right
 from collections.abc import Hashable, Iterator, Sequence
 from itertools import accumulate, chain
-from typing import Any, NamedTuple, overload
+from typing import Any, NamedTuple
 
 from exeat.formats import limits
 from exeat.formats.charsets import UTF_8, decode_text
 from exeat.formats.document import Edit, Edits, JsonPath, Piece, apply_edits
 from exeat.formats.json_load import unambiguous_at
-from exeat.formats.json_parts import RUN, Part, Parted, PartKind, Run
+from exeat.formats.json_parts import RUN, Part, Parted, PartKind, Run, gather
 from exeat.formats.json_text import JsonText, check_counts
+from exeat.formats.pieces import WIDTH, Columns, Pieces
 from exeat.formats.recent import Recent
 from exeat.formats.text import read_json
 from exeat.violation import Refused
@@ -40,6 +41,7 @@ _FIRST_ITEM = re.compile(_WS)
 _NEXT_ITEM = re.compile(_WS + b"," + _WS)
 _LIST_END = re.compile(_WS + rb"\]")
 _END = re.compile(_WS + rb"\}" + _WS + rb"\Z")
+_FOLLOWING = {"opening": re.compile(_WS + rb"\{"), **dict.fromkeys(("member", "item"), re.compile(_WS + rb"[,\]}]"))}
 
 
 class _Unusual(Exception):
@@ -153,10 +155,10 @@ def _run_of(parts: tuple[Part, ...], memory: Recent) -> Run:
 
 def _stands_at(part: Part, data: bytes, position: int) -> bool:
     """A number may go on, and a list may no longer hold objects."""
-    end = position + len(part.source)
-    if part.kind in ("opening", "end") or not data.startswith(part.source, position):
+    if not data.startswith(part.source, position):
         return False
-    return data[end : end + 1] in b",]} \t\r\n"
+    end = position + len(part.source)
+    return end == len(data) if part.kind == "end" else _FOLLOWING[part.kind].match(data, end) is not None
 
 
 def _read(data: bytes, position: int, previous: Part | None, index: int, memory: Recent, scope: Hashable) -> Part:
@@ -203,10 +205,12 @@ def _value_at(data: bytes, start: int) -> tuple[Any, int]:
 
 
 def _part(kind: PartKind, source: bytes, value_start: int, name: str, value: Any, index: int) -> Part:
-    pieces = [Piece(name, None, (name,), True)] if kind in ("member", "opening") else []
+    pieces = Pieces()
+    if kind in ("member", "opening"):
+        pieces.append(Piece(name, None, (name,), True))
     depth_cost = JsonText.walk(value, pieces, name, _path(kind, name, index))
     # The bytes, the texts, a copy of those for what is worked out from them, and the objects that hold them.
-    texts = sum(sys.getsizeof(piece.text) + 16 * len(piece.path) for piece in pieces)
+    texts = sum(map(sys.getsizeof, pieces.texts())) + 4 * sum(map(len, pieces.cells[2::WIDTH]))
     objects = source.count(b",") + source.count(b"[") + source.count(b"{")
     weight = 1200 + 2 * len(source) + 2 * texts + 100 * (len(pieces) + objects)
     return Part(kind, source, value_start, name, value, pieces, index, depth_cost, weight)
@@ -245,7 +249,7 @@ class Placed(NamedTuple):
     """The index of its first piece."""
 
 
-class PartedPieces(Sequence[Piece]):
+class PartedPieces(Columns):
     """A whole document's pieces. None is copied, and the path of one that has moved is made when it is asked for."""
 
     def __init__(self, body: Parted) -> None:
@@ -270,15 +274,15 @@ class PartedPieces(Sequence[Piece]):
         parts = chain.from_iterable(enumerate(run.parts, first) for run, first in runs)
         return chain.from_iterable(_at(index, part, part.pieces) for index, part in parts)
 
-    @overload
-    def __getitem__(self, index: int) -> Piece: ...
-    @overload
-    def __getitem__(self, index: slice) -> Sequence[Piece]: ...
-    def __getitem__(self, index: int | slice) -> Piece | Sequence[Piece]:
-        if isinstance(index, slice):
-            return list(self)[index]
-        part, run, position, first = self.holder_of(index := range(self.starts[-1])[index])
-        return _at(self.body.indexes[run] + position, part, [part.pieces[index - first]])[0]
+    def texts(self) -> list[str]:
+        return gather(self.runs, lambda part: part.pieces.texts(), Pieces.texts)
+
+    def keys(self) -> list[str | None]:
+        return gather(self.runs, lambda part: part.pieces.keys(), Pieces.keys)
+
+    def at(self, index: int) -> Piece:
+        part, run, position, first = self.holder_of(index)
+        return _at(self.body.indexes[run] + position, part, [part.pieces.at(index - first)])[0]
 
 
 def _at(index: int, part: Part, pieces: Sequence[Piece]) -> Sequence[Piece]:
@@ -324,7 +328,7 @@ def _edited(part: Part, edits: tuple[tuple[int, tuple[Edit, ...]], ...], memory:
         if edits[0][0] < first:  # The name of a member.
             raise _Unusual
         text = part.source[part.value_start :].decode(errors="surrogateescape")
-        layout = JsonText.read(text, [], part.name, _path(part.kind, part.name, part.index))
+        layout = JsonText.read(text, Pieces(), part.name, _path(part.kind, part.name, part.index))
         assert layout
         text = apply_edits(text, layout.splices({index - first: each for index, each in edits}))
         source = part.source[: part.value_start] + text.encode(errors="surrogateescape")

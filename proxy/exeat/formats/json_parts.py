@@ -12,7 +12,8 @@ from itertools import accumulate, chain, compress, product
 from typing import Any, Literal, Self
 from weakref import WeakValueDictionary
 
-from exeat.formats.document import JsonPath, Piece
+from exeat.formats.document import JsonPath
+from exeat.formats.pieces import Pieces
 from exeat.formats.recent import Recent
 
 type PartKind = Literal["member", "opening", "item", "end"]
@@ -30,15 +31,15 @@ class Part:
     kind: PartKind
     source: bytes
     """With the punctuation that leads up to it."""
-    value_start: int = 0
-    name: str = ""
+    value_start: int
+    name: str
     """Of the member, or of the list that it is in."""
-    value: Any = None
-    pieces: Sequence[Piece] = ()
+    value: Any
+    pieces: Pieces
     """An item's paths have the index at which it was first seen."""
-    index: int = 0
-    depth_cost: int = 0
-    weight: int = 0
+    index: int
+    depth_cost: int
+    weight: int
     """The memory that it takes, by estimate."""
     generation: object = None
     facts: dict[Hashable, Any] = field(default_factory=dict)

@@ -6,9 +6,10 @@ from functools import lru_cache
 from typing import Any
 
 from exeat.formats import limits
-from exeat.formats.document import JsonPath, Piece
+from exeat.formats.document import JsonPath
 from exeat.formats.json_edit import STRING_END, PieceEditor
 from exeat.formats.json_load import LARGE, WHITESPACE, Repeating, TooDeep, breaks_within, load_every_copy
+from exeat.formats.pieces import WIDTH, Pieces
 
 _STRING_OR_REST = re.compile(f'"{STRING_END.pattern}?', re.DOTALL)
 _OPENERS = frozenset('{["' + WHITESPACE)
@@ -21,8 +22,6 @@ _SECRET_KEY = re.compile(r"pass|pwd|secret|token(?!s)|key|credential|auth|pin\b|
 _PROBE = 16 * 1024
 # Paths take memory in proportion to their length, so values below this depth count as several pieces.
 _SHALLOW = 16
-
-_new = tuple.__new__  # A third of the cost of calling a NamedTuple.
 
 
 def _count_strings(source: str) -> int:
@@ -63,7 +62,7 @@ class JsonText(PieceEditor):
 
     __slots__ = ("_depth_cost", "_layer", "_number_count", "duplicate_keys", "value")
 
-    def __init__(self, source: str, pieces: list[Piece], layer: int) -> None:
+    def __init__(self, source: str, pieces: Pieces, layer: int) -> None:
         self._source = source
         self._pieces = pieces
         self._first = len(pieces)
@@ -75,7 +74,7 @@ class JsonText(PieceEditor):
     def read(
         cls,
         source: str,
-        pieces: list[Piece],
+        pieces: Pieces,
         key: str | None = None,
         path: JsonPath = (),
         layer: int = 0,
@@ -98,9 +97,7 @@ class JsonText(PieceEditor):
         return text
 
     @classmethod
-    def inside(
-        cls, source: str, pieces: list[Piece], key: str | None, path: JsonPath, layer: int = 0
-    ) -> "JsonText | None":
+    def inside(cls, source: str, pieces: Pieces, key: str | None, path: JsonPath, layer: int = 0) -> "JsonText | None":
         """JSON that is the value of a string or field. None where that value is better scanned as it stands."""
         if not looks_like_json(source):
             return None
@@ -108,12 +105,12 @@ class JsonText(PieceEditor):
         try:
             text = cls.read(source, pieces, key, path, layer)
         except TooDeep:
-            del pieces[first:]
+            del pieces.cells[WIDTH * first :]
             return None
         return text if len(pieces) > first else None
 
     @classmethod
-    def walk(cls, value: Any, pieces: list[Piece], key: str, path: JsonPath) -> int:
+    def walk(cls, value: Any, pieces: Pieces, key: str, path: JsonPath) -> int:
         """Appends the pieces of a value inside a document. Gives what its depth counts towards the limit on pieces."""
         text = cls("", pieces, 0)
         text._collect(value, key, path)
@@ -140,14 +137,14 @@ class JsonText(PieceEditor):
                 return
             if kind is Repeating:
                 self.duplicate_keys = True
-            append = self._pieces.append
+            cells = self._pieces.cells
             for name, item in node.items() if kind is dict else node.pairs:
-                here = (*path, name)
-                append(_new(Piece, (name, None, here, True)))
                 if type(item) is str and item[:1] not in _OPENERS:
-                    append(_new(Piece, (item, name, here, False)))
-                elif item is not None:
-                    self._visit(item, name, here)
+                    cells += (name, None, path, None, item, name, path, None)
+                else:
+                    cells += (name, None, path, None)
+                    if item is not None and type(item) is not bool:
+                        self._visit(item, name, (*path, name))
         elif kind is not bool and node is not None:
             if not -_LONG_NUMBER < node < _LONG_NUMBER or _hints_at_secret(key):
                 self._number(node, key, path)
@@ -161,15 +158,16 @@ class JsonText(PieceEditor):
                 if not -bound < item < bound:
                     self._number(item, key, (*path, index))
                 self._number_count += 1
+            elif kind is str:
+                self._string(item, key, (*path, index))
             else:
                 self._visit(item, key, (*path, index))
 
     def _string(self, text: str, key: str | None, path: JsonPath) -> None:
-        first = len(self._pieces)
         if text[:1] in _OPENERS and (inner := JsonText.inside(text, self._pieces, key, path, self._layer + 1)):
-            self._inner[first] = (len(self._pieces), inner)
+            self._inner[inner._first] = (len(self._pieces), inner)
         else:
-            self._pieces.append(_new(Piece, (text, key, path, False)))
+            self._pieces.cells += (text, key, path, False)
 
     def _number(self, number: int | float | Decimal, key: str | None, path: JsonPath) -> None:
         if isinstance(number, float) and abs(number) < 2**63 and number.is_integer():
@@ -177,7 +175,7 @@ class JsonText(PieceEditor):
         if len(self._pieces) >= limits.MAX_PIECES:
             raise limits.too_many_pieces()
         self._numbers.add(self._number_count)
-        self._pieces.append(Piece(str(number), key, path))
+        self._pieces.cells += (str(number), key, path, False)
 
     def _charge_depth(self, size: int, depth: int) -> None:
         if depth >= limits.MAX_DEPTH:

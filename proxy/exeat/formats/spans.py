@@ -9,6 +9,7 @@ from exeat.formats import limits
 from exeat.formats.document import Edit, Edits, Piece
 from exeat.formats.escapes import VERBATIM, Escaping
 from exeat.formats.json_text import JsonText
+from exeat.formats.pieces import Pieces
 
 
 def by_owner(edits: Edits, firsts: Sequence[int]) -> Iterator[tuple[int, Edits]]:
@@ -23,7 +24,7 @@ def by_owner(edits: Edits, firsts: Sequence[int]) -> Iterator[tuple[int, Edits]]
 class Spans:
     def __init__(self, source: str) -> None:
         self.source = source
-        self.pieces: list[Piece] = []
+        self.pieces = Pieces()
         self._firsts: list[int] = []
         self._spans: list[tuple[int, int, Escaping, JsonText | None]] = []
 

@@ -12,6 +12,7 @@ from exeat.formats.document import Document, Edit, Edits, JsonPath, Piece, apply
 from exeat.formats.json_lines import read_lines, starts_with_record
 from exeat.formats.json_text import JsonText
 from exeat.formats.markup import looks_like_markup, read_markup
+from exeat.formats.pieces import Pieces
 from exeat.formats.spans import Spans
 from exeat.formats.urlencoded import is_form, read_form
 
@@ -37,7 +38,7 @@ class TextDocument:
 
 
 def read_json(data: bytes, decoded: Decoded, key: str | None = None, path: JsonPath = ()) -> TextDocument | None:
-    pieces: list[Piece] = []
+    pieces = Pieces()
     text = JsonText.read(decoded.text, pieces, key, path, utf_8=data if decoded.is_bare_utf_8 else None)
     return TextDocument(data, decoded, pieces, text, text.value, text.duplicate_keys) if text else None
 

@@ -5,11 +5,11 @@ from functools import partial
 from typing import Any, NamedTuple
 
 from exeat.apis import Role
-from exeat.formats import Document, Edit, JsonPath, Piece, parse_body, parse_json
+from exeat.formats import Document, Edit, JsonPath, parse_body, parse_json
 from exeat.formats.body import edited_value, records_of
 from exeat.redact.credentials import MASK
 from exeat.redact.finding import RoleAt
-from exeat.redact.history import where
+from exeat.redact.history import under_keys
 from exeat.redact.joining import McpHistory
 from exeat.redact.judge import Judge, Place
 from exeat.redact.plan import Direction
@@ -25,7 +25,7 @@ SURELY_TEXT = "\n"
 """In place of a content type, for a text frame or an event. No header can hold it."""
 
 _BATCH_KEYS = frozenset({"custom_id", "key", "request", "response"})
-_CREDENTIAL_FIELD = "authorization_token"
+_CREDENTIAL_FIELDS = frozenset({"authorization_token"})
 """Anthropic's `mcp_servers` carry one for the provider. It travels on, and like a header it is not stored."""
 
 
@@ -69,7 +69,7 @@ def inspect_body(
                 edits.stored[index] = [Edit(0, len(document.pieces[index].text), MASK)]
             judge.skip("request", "encoded upload")
     if role_of and place.direction == "request":
-        for index in where(document.pieces, _is_credential):
+        for index in under_keys(document.pieces, _CREDENTIAL_FIELDS):
             edits.stored[index] = [Edit(0, len(document.pieces[index].text), MASK)]
     sent = document.rewrite(edits.sent) if edits.sent else data
     stored = sent if edits.stored == edits.sent else document.rewrite(edits.stored)
@@ -79,10 +79,6 @@ def inspect_body(
         judge.skip(place.direction, "binary part" if document.pieces else "binary body")
     value = document.value if sent is data else edited_value(document, edits.sent, sent)
     return Body(sent, stored, value, document.duplicate_keys)
-
-
-def _is_credential(piece: Piece) -> bool:
-    return piece.key == _CREDENTIAL_FIELD and not piece.is_key
 
 
 def restore_body(body: Body, content_type: str | None, role_of: RoleOf | None, restorer: Restorer) -> Body:

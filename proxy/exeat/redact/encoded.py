@@ -6,6 +6,7 @@ from collections.abc import Sequence
 from exeat.apis import Role
 from exeat.formats import Edit, Piece, apply_edits, parse_body
 from exeat.formats.base64_files import EncodedFile, could_hold, encoded_files
+from exeat.formats.pieces import texts_of
 from exeat.redact.finding import Finder, Found, Hit, RoleAt, disjoint, role_at
 from exeat.redact.issued import Message, Site
 from exeat.redact.origins import Origins
@@ -27,9 +28,9 @@ def files_to_open(
     if not (found.hits or expects_echo or may_restore) or (origins and origins.is_with_model):
         return []
     wanted = {index for index, hits in found.hits.items() if any(map(_may_be_in_file, hits))}
-    for index, piece in enumerate(pieces) if expects_echo or may_restore else ():
-        is_candidate = len(piece.text) >= _SHORTEST_FILE and (expects_echo or could_hold(piece.text, _PSEUDONYM))
-        if is_candidate and role_at(role, piece) is not Role.OPAQUE:
+    for index, text in enumerate(texts_of(pieces)) if expects_echo or may_restore else ():
+        is_candidate = len(text) >= _SHORTEST_FILE and (expects_echo or could_hold(text, _PSEUDONYM))
+        if is_candidate and role_at(role, pieces[index]) is not Role.OPAQUE:
             wanted.add(index)
     opened, message = [], Message(pieces)
     for index in sorted(wanted):

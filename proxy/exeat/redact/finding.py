@@ -12,6 +12,7 @@ from exeat.apis import Role
 from exeat.faults import PluginFault
 from exeat.formats import JsonPath, Piece
 from exeat.formats.json_history import PartedPieces, Placed
+from exeat.formats.pieces import keys_of, texts_of
 from exeat.redact.forms import Forms
 from exeat.redact.history import scan_parts, separable
 from exeat.redact.known import Known, Layout, is_open, is_summary, is_word_like, known_for
@@ -210,8 +211,7 @@ class Finder:
 
 
 def _columns(pieces: Sequence[Piece]) -> tuple[list[str], list[str | None]]:
-    listed = pieces if type(pieces) is list else list(pieces)
-    return [piece.text for piece in listed], names_of(listed)
+    return texts_of(pieces), names_of(pieces)
 
 
 def _layouts(pieces: Sequence[Piece], parted: PartedPieces | None) -> Callable[[int], Layout]:
@@ -258,14 +258,13 @@ def names_of(pieces: Sequence[Piece]) -> list[str | None]:
 
     In `{"name": "DB_PASSWORD", "value": X}` and in `{"db_password": {"value": X}}`, X stands under that name.
     """
-    names = [None if piece.is_key else piece.key for piece in pieces]
+    names = keys_of(pieces)
     if _VALUES.isdisjoint(names):
         return names
     # Each half waits for the other, since they come in either order and the records of a stream share their paths.
     waiting: dict[JsonPath, int] = {}
-    for index, piece in enumerate(pieces):
-        if piece.is_key or not (piece.key in _NAMES or piece.key in _VALUES):
-            continue
+    for index in [index for index, key in enumerate(names) if key in _NAMES or key in _VALUES]:
+        piece = pieces[index]
         other = waiting.pop(parent := piece.path[:-1], None)
         if other is None or (pieces[other].key in _NAMES) == (piece.key in _NAMES):
             waiting[parent] = index

@@ -4,13 +4,14 @@ What is kept depends on a part's bytes and a scanner alone. Roles, actions, orig
 """
 
 from collections.abc import Callable, Hashable, Sequence
-from itertools import chain, compress, count
+from itertools import chain
 from typing import Any
 
 from exeat.formats import Piece
 from exeat.formats.json_history import PartedPieces, parted
 from exeat.formats.json_parts import Part, Parted, Run, facts_of, gather
 from exeat.formats.limits import MIB
+from exeat.formats.pieces import keys_of, texts_of
 from exeat.formats.recent import Recent
 from exeat.redact.plan import Plan
 from exeat.scan import Finding
@@ -48,7 +49,7 @@ def scan_parts(
 ) -> Findings:
     """What `scan` gives for all the pieces at once."""
     if _runs_over(pieces, names_of):
-        return scan(list(pieces))
+        return scan(pieces)
 
     def scan_part(part: Part) -> list[tuple[int, list[Finding]]]:
         found = scan(part.pieces)
@@ -87,19 +88,15 @@ def _runs_over(pieces: PartedPieces, names_of: Callable[[Sequence[Piece]], list[
         return names_of(part.pieces)
 
     def reaching_out(part: Part) -> list[tuple[int, list[tuple[int, Finding]]]]:
-        texts = _texts(part)
+        texts = part.pieces.texts()
         starts = [index for index in range(len(texts)) if may_reach_out(texts, index)]
         keys = names(part) if starts else []
         return [(start, [(at - start, each) for at, each in across(texts, keys, start)]) for start in starts]
 
     if not (alone := _by_piece(pieces, reaching_out, across)):
         return False
-    texts, keys = gather(pieces.runs, _texts), gather(pieces.runs, names, names_of)
+    texts, keys = pieces.texts(), gather(pieces.runs, names, names_of)
     return any(found != [(at - start, each) for at, each in across(texts, keys, start)] for start, found in alone)
-
-
-def _texts(part: Part) -> list[str]:
-    return [piece.text for piece in part.pieces]
 
 
 def facts_at(pieces: Sequence[Piece], index: int) -> tuple[dict[Hashable, Any], int]:
@@ -110,27 +107,28 @@ def facts_at(pieces: Sequence[Piece], index: int) -> tuple[dict[Hashable, Any], 
     return holder.part.facts, index - holder.first
 
 
-def where(pieces: Sequence[Piece], test: Callable[[Piece], bool]) -> list[int]:
-    """The indexes of those that pass. `test` is the same object each time, and does not look at an item's index."""
+def under_keys(pieces: Sequence[Piece], keys: frozenset[str]) -> list[int]:
+    """The indexes of those that are the value of one of these keys."""
 
-    def passing(part: Part) -> Sequence[tuple[int, None]]:
-        return [(index, None) for index in compress(count(), map(test, part.pieces))] or ()
+    def indexes(some: Sequence[Piece]) -> list[int]:
+        own = keys_of(some)
+        return [] if keys.isdisjoint(own) else [index for index, key in enumerate(own) if key in keys]
 
     if type(pieces) is not PartedPieces:
-        return list(compress(count(), map(test, pieces)))
-    return [index for index, _ in _by_piece(pieces, passing, test)]
+        return indexes(pieces)
+    return [index for index, _ in _by_piece(pieces, lambda part: [(at, None) for at in indexes(part.pieces)], keys)]
 
 
 def of_lengths(pieces: Sequence[Piece], lengths: set[int]) -> list[int]:
     """The indexes of those that have one of these lengths, without the white space around them."""
     if type(pieces) is not PartedPieces:
-        return [index for index, piece in enumerate(pieces) if len(piece.text.strip()) in lengths]
+        return [index for index, text in enumerate(texts_of(pieces)) if len(text.strip()) in lengths]
     runs = zip(pieces.starts, facts_of(pieces.runs, _by_length), strict=False)
     return sorted(start + index for start, own in runs for length in lengths & own.keys() for index in own[length])
 
 
 def _by_length(run: Run) -> dict[int, list[int]]:
     indexes: dict[int, list[int]] = {}
-    for index, piece in enumerate(chain.from_iterable(part.pieces for part in run.parts)):
-        indexes.setdefault(len(piece.text.strip()), []).append(index)
+    for index, text in enumerate(chain.from_iterable(part.pieces.texts() for part in run.parts)):
+        indexes.setdefault(len(text.strip()), []).append(index)
     return indexes

@@ -10,7 +10,8 @@ from exeat.apis import Role
 from exeat.formats import JsonPath, Piece
 from exeat.formats.json_history import PartedPieces
 from exeat.formats.json_parts import Part, Parted, Run
-from exeat.redact.history import grow, shifted
+from exeat.formats.pieces import texts_of
+from exeat.redact.history import grow, shifted, under_keys
 from exeat.scan import Finding, level_of
 
 _MIN_LENGTH = 6
@@ -55,7 +56,7 @@ class Literals:
         if not self._values:
             return []
         if type(pieces) is not PartedPieces:
-            return list(self.find([piece.text for piece in pieces]))
+            return list(self.find(texts_of(pieces)))
         found = shifted(pieces.starts, [self._in_run(pieces.body, run, slot) for run in pieces.runs])
         return [(index, start, end) for index, (start, end) in found]
 
@@ -69,7 +70,7 @@ class Literals:
     def _in_part(self, body: Parted, part: Part, slot: str) -> _Spans:
         version, spans = part.facts.get(slot) or (None, ())
         if version is not self._version:
-            texts, added = [piece.text for piece in part.pieces], self._added_since.get(version)
+            texts, added = part.pieces.texts(), self._added_since.get(version)
             if added is None or any(map("\0".join(texts).__contains__, added)):
                 before, spans = len(spans), [(index, (start, end)) for index, start, end in self.find(texts)]
                 grow(body, part, max(0, len(spans) - before))
@@ -264,8 +265,11 @@ class Layout:
 
     @cached_property
     def _own_turns(self) -> set[JsonPath]:
-        return {p.path[:-1] for p in self._pieces if p.key == "role" and p.text in ("assistant", "model")}
+        return {piece.path[:-1] for piece in self._under("role") if piece.text in ("assistant", "model")}
 
     @cached_property
     def _calls(self) -> set[JsonPath]:
-        return {p.path[:-1] for p in self._pieces if p.key == "type" and p.text.endswith(("tool_use", "_call"))}
+        return {piece.path[:-1] for piece in self._under("type") if piece.text.endswith(("tool_use", "_call"))}
+
+    def _under(self, key: str) -> Iterator[Piece]:
+        return map(self._pieces.__getitem__, under_keys(self._pieces, frozenset({key})))

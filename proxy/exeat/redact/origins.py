@@ -12,6 +12,7 @@ from urllib.parse import quote
 from exeat.audit.record import OriginCount
 from exeat.formats import Piece, parse_json
 from exeat.formats.base64_files import encoded_files
+from exeat.formats.pieces import texts_of
 from exeat.http_messages import HttpRequest
 from exeat.policy import Rules
 from exeat.redact.credentials import is_key_for
@@ -277,7 +278,7 @@ class Origins:
         else:
             pseudonyms = self._vault.pseudonyms
             literals = known_for(self._vault.values).literals if pseudonyms and not self._other.is_model else None
-        for index, start, end in literals.find([piece.text for piece in pieces]) if literals else ():
+        for index, start, end in literals.find(texts_of(pieces)) if literals else ():
             value = pieces[index].text[start:end]
             if value in pseudonyms and (label := self._recalled_as(value, pseudonyms[value])):
                 yield index, Hit(start, end, label, level_of(label.name))

@@ -6,6 +6,7 @@ from collections.abc import Iterator, Sequence
 from exeat.apis import Role
 from exeat.formats import Edit, JsonPath, Piece
 from exeat.formats.json_prefix import JsonPrefix
+from exeat.formats.pieces import texts_of
 from exeat.redact.finding import RoleAt, role_at
 from exeat.scan import Restorer
 from exeat.scan.quoting import PATCH_START, TEXT, Syntax
@@ -23,8 +24,8 @@ def restoring_edits(
     """A reply comes back as history, so what is restored in it is noted."""
     edits: dict[int, list[Edit]] = {}
     files: dict[JsonPath, str] | None = None
-    for index, piece in enumerate(pieces):
-        if "EXEAT_" not in piece.text or (found_in := role_at(role, piece)) is Role.OPAQUE:
+    for index, text in enumerate(texts_of(pieces)):
+        if "EXEAT_" not in text or (found_in := role_at(role, piece := pieces[index])) is Role.OPAQUE:
             continue
         if not (found := restorer.find(piece.text)):
             continue

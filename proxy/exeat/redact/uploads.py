@@ -9,7 +9,7 @@ from urllib.parse import unquote
 from exeat.apis import Role
 from exeat.formats import Piece, codings
 from exeat.redact.finding import RoleAt, hits_of, role_at
-from exeat.redact.history import facts_at, where
+from exeat.redact.history import facts_at, under_keys
 from exeat.redact.judge import Judge, Place
 from exeat.violation import Refused
 
@@ -24,13 +24,12 @@ _NOT_BASE64 = re.compile(rb"[^A-Za-z0-9+/]++")
 
 def encoded_uploads(pieces: Sequence[Piece], role: RoleAt) -> Iterator[int]:
     """The pieces that the provider will decode."""
-    return (index for index in where(pieces, _may_be_upload) if role_at(role, pieces[index]) is Role.OPAQUE)
-
-
-def _may_be_upload(piece: Piece) -> bool:
-    if piece.key not in _KEYS or not piece.text:
-        return False
-    return piece.key != "data" or not _HOLDERS_OF_DATA.isdisjoint(piece.path[-2:])
+    for index in under_keys(pieces, _KEYS):
+        piece = pieces[index]
+        if not piece.text or (piece.key == "data" and _HOLDERS_OF_DATA.isdisjoint(piece.path[-2:])):
+            continue
+        if role_at(role, piece) is Role.OPAQUE:
+            yield index
 
 
 def _decode(text: str) -> bytes:
