@@ -10,9 +10,12 @@ import pytest
 from google.genai import types as gemini
 
 import exeat
+from exeat.clock import now
+from exeat.store import controls
 from exeat.turn import ToolCall
 from tests.support import providers
 from tests.support.fake_secrets import fake
+from tests.support.proxying import until
 from tests.support.recordings import assert_unchanged, moves, replayed
 from tests.support.shimming import EMAIL, REDACT
 
@@ -41,6 +44,10 @@ def says(text="Hello", calls=()):
 def as_object(dialect, reply):
     kind = CLASSES[dialect]
     return kind.model_validate(reply) if dialect == "gemini" else kind.construct(**reply)
+
+
+def waiting_in(door):
+    return door.transact(lambda tx: tx.all("SELECT id FROM approvals WHERE status = 'pending'"))
 
 
 def rules_of(verdict):
@@ -161,6 +168,17 @@ def test_a_call_that_was_asked_for_counts_once_and_the_model_needs_no_listing(do
     with exeat.conversation("ticket"):
         assert exeat.judge_turn(ASKED, says("", REFUND), **options)
         assert [refund(order_id=7), refund(order_id=7)] == ["done", "no"]
+
+
+async def test_a_halt_cuts_a_turn_and_a_function_that_wait_for_approval(door):
+    options = door("tools: {refund: {approval: required}}")
+    assert await exeat.aprobe("other", **options)
+    refund = exeat.wrap_tools({"refund": asyncio.sleep}, blocked_replacement=lambda error: error.violation, **options)
+    waiting = asyncio.gather(exeat.ajudge_turn(ASKED, says("", REFUND), **options), refund["refund"](0))
+    await until(lambda: len(waiting_in(door)) == 2)
+    door.transact(lambda tx: controls.halt(tx, "default", now(), "test"))
+    verdict, violation = await asyncio.wait_for(waiting, 30)
+    assert (rules_of(verdict), violation.rule, waiting_in(door)) == (["exeat.halt"], "exeat.halt", [])
 
 
 def test_a_budget_runs_out(embedded):

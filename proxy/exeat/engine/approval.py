@@ -121,11 +121,14 @@ async def _ask_operator(call: Call, name: str, request: str, question: Question)
     approval = approvals.Approval(asked, call.agent, name, digest, shown, now, deadline, why, question.lasting)
     await call.save_values()  # So that the person can have them revealed.
     if question.topic is None or engine.inline:
-        return await _wait(engine, approval, question)
+        return await _wait(engine, approval, question, call)
     return await engine.questions.join((call.agent, question.topic), lambda: _wait(engine, approval, question))
 
 
-async def _wait(engine: Engine, approval: approvals.Approval, question: Question) -> approvals.ApprovalAnswer:
+async def _wait(
+    engine: Engine, approval: approvals.Approval, question: Question, alone: Call | None = None
+) -> approvals.ApprovalAnswer:
+    """With the call that waits `alone`, a halt ends the wait. The shim's calls have no task that it could cancel."""
     asked, agent, now = approval.id, approval.agent, approval.requested_at
 
     def enqueue(tx: Transaction) -> bool:
@@ -147,6 +150,8 @@ async def _wait(engine: Engine, approval: approvals.Approval, question: Question
             if answer.status != "pending":
                 break
             await engine.sleep(_POLL_SECONDS)
+            if alone and alone.interruption:
+                raise Refused(alone.interruption)
         if answer.digest != approval.digest:
             return approvals.ApprovalAnswer("withdrawn")
         if answer.is_lasting and (keep := question.on_lasting):

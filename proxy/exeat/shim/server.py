@@ -146,11 +146,11 @@ class Dialogue:
         invocation = Invocation(tool, _value(head, payload), cast(Form, form), conversation, links, _fault(head))
         call, door, pipeline = self._begin(invocation, policy)
         assert isinstance(door, FunctionDoor)
+        call.stop_with(lambda: self.on_interrupt())
         await pipeline.begin(dry_run=self._probing)
         if self._probing:
             await self.abandon()
             return {"approval": call.tool.approval}, b""
-        call.stop_with(lambda: self.on_interrupt())
         terms = {"id": call.id, "seconds": door.seconds, "sandbox": _sandbox_terms(call, door.form)}
         return terms, b"" if door.arguments is payload else door.arguments
 

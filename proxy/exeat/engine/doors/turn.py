@@ -14,8 +14,9 @@ from exeat.audit.capture import Facts
 from exeat.engine import provider_work
 from exeat.engine.call import Call
 from exeat.engine.copies import empty_copy
-from exeat.engine.door import Claim, Door, Head, Intent, JudgeAsked, Redacted, Rest, Result
+from exeat.engine.door import Claim, Door, Head, Intent, JudgeAsked, Redacted, Rest, Result, ToolUse
 from exeat.engine.dry_run import GivenRequest, GivenResponse
+from exeat.engine.kinds.base import with_arguments
 from exeat.engine.kinds.model import Model
 from exeat.engine.ports import AddressCheck
 from exeat.engine.responses import Response
@@ -172,7 +173,8 @@ class TurnDoor(Door):
             raise Refused(malformed("the model's name cannot be part of a path"))
         call.limit_request(size)
         self.is_heavy = call.is_heavy(size)
-        return (await self._model.read(self._request))._replace(grace=None)
+        use = await with_arguments(call, ToolUse(call.tool, is_prompt=True), self._request)
+        return Intent(use, "model", other=self._model.turn.counterpart, grace=None)
 
     async def redact(self, body: bytes | None) -> Redacted:
         call = self._call
