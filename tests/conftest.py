@@ -1,3 +1,4 @@
+import gc
 import os
 import subprocess
 import sys
@@ -19,6 +20,23 @@ for name in list(os.environ):
         del os.environ[name]
 os.environ.update(DO_NOT_TRACK="1", HF_HUB_OFFLINE="1", AWS_EC2_METADATA_DISABLED="true", NO_COLOR="1")
 os.environ["EXEAT_NOTICES"] = "off"
+# Compiling the scanner's patterns would cost each process with a new state folder more than a second.
+os.environ["EXEAT_SCAN_CACHE"] = str(Path(__file__).parent.parent / ".pytest_cache" / "scanner")
+
+_START_PROCESSES = ("e2e", "launch", "replay", "shim")
+
+
+def pytest_collection_modifyitems(config, items):
+    """The long files go first, so that none keeps one worker busy after the others have finished."""
+    if hasattr(config, "workerinput"):
+        tests = Path(__file__).parent
+        items.sort(key=lambda item: (item.path.parent != tests, set(item.path.parts).isdisjoint(_START_PROCESSES)))
+
+
+def pytest_collection_finish():
+    """The collector need not walk all that the tests have imported, again and again."""
+    gc.freeze()
+    gc.set_threshold(10_000)
 
 
 @pytest.fixture(autouse=True)

@@ -25,7 +25,7 @@ from tests.support.governing import reason
 from tests.support.manual import ROOT, blocks
 from tests.support.proxying import events, run_exeat, until, write_policy
 from tests.support.recordings import ask, assert_unchanged, model_reply, replayed, rpc
-from tests.support.shimming import EMAIL, embedded, shared_scanner_cache  # noqa: F401
+from tests.support.shimming import EMAIL, embedded  # noqa: F401
 
 POLICY = """
 tools: {crm: {match: {host: mcp.test}, api: mcp}}

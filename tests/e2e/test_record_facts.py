@@ -17,7 +17,7 @@ from exeat.store import controls, ledger, rollups
 from exeat.turn import ToolCall
 from tests.support.proxying import Reply, until
 from tests.support.recordings import ask, model_reply
-from tests.support.shimming import EMAIL, embedded, shared_scanner_cache  # noqa: F401
+from tests.support.shimming import EMAIL, embedded  # noqa: F401
 
 POLICY = """
 rules:

@@ -20,7 +20,7 @@ from exeat.turn import ToolCall
 from tests.e2e.test_feedback import Agent, exchange
 from tests.support import providers
 from tests.support.governing import halt, policy, says
-from tests.support.proxying import share_scanner_cache, until, write_policy
+from tests.support.proxying import until, write_policy
 from tests.support.recordings import assert_unchanged
 
 pytestmark = pytest.mark.skipif(sys.platform != "linux", reason="namespaces are Linux's")
@@ -77,13 +77,11 @@ def sandbox(stack, tmp_path, monkeypatch):
     return prepare
 
 
-async def test_a_host_port_is_reached_and_recorded_and_a_published_one_answers(
-    database, upstream, tmp_path, tmp_path_factory
-):
+async def test_a_host_port_is_reached_and_recorded_and_a_published_one_answers(database, upstream, tmp_path):
     with socket.create_server(("127.0.0.1", 0)) as free:
         published = free.getsockname()[1]
     (work := tmp_path / "work").mkdir()
-    share_scanner_cache(state := StateDir(tmp_path / "state"), tmp_path_factory)
+    state = StateDir(tmp_path / "state").create()
     rules = {"ports": {"host": [database], "publish": [published]}, "filesystem": {"writable": ["."]}}
     command = ["run", "--isolate", "--state", state.path, "--policy", write_policy(work, json.dumps({"rules": rules}))]
     command += ["--", sys.executable, "-c", PROGRAM, database, upstream.port, published]

@@ -11,7 +11,7 @@ import pytest
 
 from exeat.clock import now
 from exeat.store import controls
-from tests.support.shimming import shared_scanner_cache, wait_for  # noqa: F401
+from tests.support.shimming import wait_for
 
 pytestmark = pytest.mark.skipif(sys.platform != "linux", reason="namespaces and subreapers are Linux's")
 

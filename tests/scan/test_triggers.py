@@ -1,6 +1,6 @@
 import pytest
 
-from exeat.scan.triggers import HyperscanTriggers
+from exeat.scan.triggers import HyperscanTriggers, build_triggers
 
 pytest.importorskip("hyperscan")
 
@@ -15,6 +15,12 @@ def test_the_cache_is_reused(tmp_path):
     assert build(tmp_path).fired(b"a cat") == {1: 5}
     assert len(files) == 2
     assert files == {path: path.stat().st_ino for path in tmp_path.iterdir()}
+
+
+def test_a_variable_names_another_folder_for_the_cache(tmp_path, monkeypatch):
+    monkeypatch.setenv("EXEAT_SCAN_CACHE", str(tmp_path / "chosen"))
+    build_triggers("hyperscan", ["cat"], ["dog"], tmp_path / "usual")
+    assert [path.parent.name for path in tmp_path.rglob("*.hyperscan")] == ["chosen", "chosen"]
 
 
 def test_other_patterns_do_not_use_the_cache(tmp_path):

@@ -1,1 +1,1 @@
-from tests.support.shimming import door, embedded, shared_scanner_cache  # noqa: F401
+from tests.support.shimming import door, embedded  # noqa: F401

@@ -27,12 +27,11 @@ from websockets.exceptions import ConnectionClosed, InvalidStatus
 import exeat
 from exeat.cli.main import build_app
 from exeat.policy import load_policy
-from exeat.state import StateDir
 from exeat.turn import ToolCall
 from tests.support import packs, providers, proxying
 from tests.support.forking import start_exeat
 from tests.support.governing import decide, waiting_now
-from tests.support.proxying import Upstream, share_scanner_cache, until
+from tests.support.proxying import Upstream, until
 from tests.support.recordings import replayed
 from tests.support.shimming import shut_down
 
@@ -690,7 +689,6 @@ def _upstream(folder):
 async def opened(folders, text, plugins=()):
     """A site in a new folder of pytest's `tmp_path_factory`."""
     folder = folders.mktemp("site")
-    share_scanner_cache(StateDir(folder / "state"), folders)
     async with contextlib.AsyncExitStack() as stack:
         upstream = await stack.enter_async_context(_upstream(folders.getbasetemp() / "doors-upstream").running())
         # The fixture's own function, since a site may serve many tests, or one example of a property.

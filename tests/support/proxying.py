@@ -18,6 +18,7 @@ import sys
 import textwrap
 import time
 from dataclasses import dataclass, field
+from unittest import mock
 
 import httpx
 import pytest
@@ -86,7 +87,9 @@ class Upstream:
         self.requests = []
         self.reply = {"ok": True}
         self.app = None
-        self._authority = open_authority(StateDir(folder).create())
+        # A server needs no bundle of the machine's roots, which takes longer to make than all else here.
+        with mock.patch("exeat.certs.trust.machine_roots", list):
+            self._authority = open_authority(StateDir(folder).create())
         self._folder = folder
         self.ca = folder / "certs" / "ca.pem"
 
@@ -289,20 +292,12 @@ def proxied(stack, upstream, tmp_path):
     return start
 
 
-def share_scanner_cache(state, folders):
-    """Spares a new process the second that compiling the patterns takes."""
-    (cache := folders.getbasetemp() / "scanner-cache").mkdir(exist_ok=True)
-    (state.create().path / "cache").symlink_to(cache)
-
-
 @pytest.fixture
-def served(stack, upstream, tmp_path, tmp_path_factory):
+def served(stack, upstream, tmp_path):
     """The handle has `.process`, and `.log()` for the lines so far. With `policy=None`, give `--agents`."""
 
     async def start(policy=ALLOW_TEST_HOSTS, *flags, state=None, store=None, **popen):
         state = StateDir(state or tmp_path / "state")
-        if not state.path.exists():
-            share_scanner_cache(state, tmp_path_factory)
         log = tmp_path / f"serve-{time.monotonic_ns()}.log"
         command = [sys.executable, "-m", "exeat", "serve", "--listen", "0", "--admin", "0", "--state", state.path]
         command += ["--policy", write_policy(tmp_path, policy)] if policy else []

@@ -83,11 +83,3 @@ def door(request, tmp_path, monkeypatch):
 def embedded(tmp_path, monkeypatch):
     with contextlib.ExitStack() as stack:
         yield Door("embedded", tmp_path, monkeypatch, stack)
-
-
-@pytest.fixture(autouse=True)
-def shared_scanner_cache(tmp_path, tmp_path_factory):
-    """Compiling the patterns is the slow part of a fresh state folder."""
-    cache = tmp_path_factory.getbasetemp() / "scanner-cache"
-    cache.mkdir(exist_ok=True)
-    (StateDir(tmp_path / "state").create().path / "cache").symlink_to(cache)

@@ -52,7 +52,9 @@ def scan(
         print("exeat: reading standard input; end it with Ctrl-D, or name a file", file=sys.stderr)
     data = sys.stdin.buffer.read() if path == "-" else Path(path).read_bytes()
     decoded = _decode(data, encoding, name)
-    inspection = Inspection(rules, key=b"" if as_json else _key(rules, state))
+    folder = StateDir.locate(state).path
+    cache = folder / "cache" if folder.is_dir() else None
+    inspection = Inspection(rules, key=b"" if as_json else _key(rules, state), cache_dir=cache)
     if as_json:
         spans = [
             {"category": found.category, "start": found.start, "end": found.end, "level": found.level.name.lower()}

@@ -136,5 +136,6 @@ def chosen_engine() -> str:
 def build_triggers(engine: str, signs: Sequence[str], triggers: Sequence[str], cache_dir: Path | None) -> Triggers:
     if engine == "hyperscan":
         with contextlib.suppress(ImportError):
-            return HyperscanTriggers(signs, triggers, cache_dir)
+            chosen = os.environ.get("EXEAT_SCAN_CACHE")
+            return HyperscanTriggers(signs, triggers, Path(chosen) if chosen else cache_dir)
     return Re2Triggers(triggers)
