@@ -54,3 +54,9 @@ def test_every_scripts_digits_are_read():
         number = "536-90-4399".translate({ord("0") + digit: zero + digit for digit in range(10)})
         assert found(f"is {number}.") == [("ssn", number)]
     assert len(zeros) > 60
+
+
+def test_a_header_reaches_down_a_long_table_but_not_through_running_text():
+    rows = "name,city,ssn\n" + "Ann,Oslo,none\nand two lines\nthat are no rows\n" * 200
+    assert found(f"{rows}Bob,Rome,536904399\n") == [("ssn", "536904399")]
+    assert found(f"{rows}and a third\nBob,Rome,536904399\n") == []
