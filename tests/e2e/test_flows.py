@@ -2,6 +2,7 @@
 
 import asyncio
 import json
+import signal
 import sys
 
 import pytest
@@ -13,6 +14,7 @@ from exeat.store import marks
 from tests.support import providers
 from tests.support.governing import Stall, decide, http_tool, policy, reason, says, waiting, waiting_now
 from tests.support.proxying import Reply, events, routing_flags, run_exeat, until, write_policy
+from tests.support.recordings import replayed
 from tests.support.talking import Talk, tool_call
 
 TOOLS = {
@@ -239,6 +241,21 @@ async def test_a_request_that_offers_a_hosted_fetch_is_a_sink(proxied, upstream)
     await talk.turn(FETCH, READ)
     assert (await talk.turn())["violation"]["reason"] == "flow_denied"
     assert len(upstream.requests) == 1
+
+
+async def test_one_verdict_after_a_kill_since_an_interrupted_record_has_its_marks(served, upstream):
+    talk = Talk(proxy := await served(flows()), upstream, "anthropic")
+    await talk.turn(READ)
+    upstream.reply = lambda seen: asyncio.Future()
+    turn = talk.turn(reply=upstream.reply)
+    both = asyncio.gather(proxy.client.get("https://web.test/"), turn, return_exceptions=True)
+    await until(lambda: len(upstream.requests) == 3)
+    await proxy.stop(signal.SIGKILL)
+    await both
+    assert await is_stopped(proxy := await served(flows()))
+    assert (await replayed(proxy.state, flows(top={"version": 2}))).changed == []
+    sealed = [record.get("marks", []) for record in proxy.records() if record["outcome"] == "interrupted"]
+    assert sorted(sealed) == [["private"], ["untrusted"]]
 
 
 async def test_replay_counts_the_approvals_before_the_rule_is_turned_on(proxied, upstream):

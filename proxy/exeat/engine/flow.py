@@ -161,8 +161,11 @@ class Flow:
 
     # Marks.
 
-    def admit(self, tx: Transaction, closed: Sequence[OpenCall]) -> None:
-        """A tool's mark is made before any of its result can be delivered, and `settle` takes it back if none was."""
+    def admit(self, tx: Transaction, closed: Sequence[OpenCall]) -> tuple[str, ...]:
+        """A tool's mark is made before any of its result can be delivered, and `settle` takes it back if none was.
+
+        Gives the labels that stand if this process dies first.
+        """
         call, intent = self._call, self._intent
         assert intent is not None
         if self._model_input:
@@ -173,6 +176,7 @@ class Flow:
         uses = intent.inner or (() if is_handshake else (intent.own,))
         self._unsure = [mark for use in uses for mark in self._marked(self._labels(use), self._source(use))]
         self._add(tx, self._unsure, is_sure=False)
+        return self.labels_made(is_delivered=True)
 
     def asked(self, tx: Transaction) -> None:
         self._add(tx, self._fetched())

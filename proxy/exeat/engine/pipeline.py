@@ -292,9 +292,8 @@ class Pipeline:
         def traced(tx: Transaction) -> Entry:
             given, caused = request.claim.model_input, self._causes.with_cause(tx, entry)
             closed = self._causes.close(tx, given.request) if given else ()
-            if self._flow:
-                self._flow.admit(tx, closed)
-            return caused
+            marks = self._flow.admit(tx, closed) if self._flow else ()
+            return replace(caused, marks=marks) if marks else caused
 
         try:
             flags = await admission.admit(call, request, traced, now, dry_run=dry_run)
