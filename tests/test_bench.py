@@ -5,6 +5,7 @@ import json
 import pytest
 
 from bench import _content, soak
+from bench._conversation import Conversation, check_received
 from bench._load import in_turns, median_ratio, read_summary, require_metered
 from bench._mixed import Traffic
 from bench._processes import MIB, Invalid
@@ -17,6 +18,16 @@ def test_requests_have_the_stated_size_and_differ_by_seed(size):
     bodies = [_content.request(size, seed) for seed in range(16)]
     assert len(set(bodies)) == 16 and bodies[0] == _content.request(size, 0)
     assert all(0.95 < len(body) / size < 1.1 and json.loads(body)["messages"][-1]["role"] == "user" for body in bodies)
+
+
+def test_the_conversation_has_the_stated_size_and_its_check_can_fail():
+    conversation = Conversation(0, 200)
+    last = conversation.request(200)
+    assert 840_000 < len(last) < 930_000 and last.count(b'"cache_control"') == 4
+    check_received(last, conversation, redacts=False)
+    for body, fault in ((last, "reached the provider"), (conversation.request(199), "shorter")):
+        with pytest.raises(Invalid, match=fault):
+            check_received(body, conversation, redacts=True)
 
 
 def test_ratios_pair_neighbouring_turns_and_the_order_alternates():

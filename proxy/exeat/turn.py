@@ -1,7 +1,7 @@
 """A model request and its reply, in the same terms for every provider."""
 
 from abc import abstractmethod
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from decimal import Decimal
 from typing import Any, Literal
@@ -80,6 +80,10 @@ class LazyHistory(Sequence[Message]):
     @abstractmethod
     def ends(self, count: int) -> tuple[Sequence[Message], Sequence[Message]]:
         """What its first items and its last hold, without reading the middle. The same object twice if that is all."""
+
+    @abstractmethod
+    def fold[S](self, step: Callable[[S, Sequence[Message]], S], state: S) -> S:
+        """As `step(state, self)`. Where the messages are divided must not matter, since earlier steps may be reused."""
 
 
 @frozen

@@ -45,15 +45,12 @@ async def test_every_turn_replays_exports_and_plays_back_whole(proxied, upstream
     assert len(upstream.requests) == 12
 
 
-async def test_a_conversation_goes_on_after_a_kill_and_stores_only_what_it_adds(served, upstream, store_url):
-    conversation, totals = (
-        Conversation(0, 24),
-        "SELECT SUM(size) FROM captures UNION ALL SELECT SUM(size) FROM capture_parts",
-    )
-    for turns in (range(1, 13), range(13, 25)):
-        proxy = await served(POLICY, store=store_url)
-        await converse(proxy, upstream, conversation, turns)
-        await proxy.stop(signal.SIGKILL)
+async def test_a_conversation_goes_on_after_a_kill_and_stores_only_what_it_adds(served, proxied, upstream, store_url):
+    conversation, killed = Conversation(1, 24), await served(POLICY, store=store_url)
+    await converse(killed, upstream, conversation, range(1, 13))
+    await killed.stop(signal.SIGKILL)
+    await converse(proxy := await proxied(POLICY, store=store_url), upstream, conversation, range(13, 25))
     assert [capture.request.body for capture in stored_captures(proxy)] == [each.body for each in upstream.requests]
+    totals = "SELECT SUM(size) FROM captures UNION ALL SELECT SUM(size) FROM capture_parts"
     with open_store(proxy.state, store_url, create=False) as store:
         assert sum(size for (size,) in store.read(lambda tx: tx.all(totals))) < 1.2 * len(conversation.request(24))

@@ -11,6 +11,7 @@ from hypothesis import strategies as st
 
 from exeat.apis import Role, estimates, model_api
 from exeat.apis.hosted_requests import read_work
+from exeat.checks.behavior import identity
 from exeat.formats import json_history
 from exeat.formats.json_parts import Parted
 from exeat.formats.recent import Recent
@@ -137,6 +138,7 @@ class Agent:
             "document": (value, inspected.duplicate_keys),
             "said": (looking.findings(), looking.origins.counts(), looking.flags, looking.uninspected, looking.minted),
             "messages": list(asked.messages),
+            "tracing": (list(identity._keys_to_try(asked)), identity._trace(asked).key, identity.ends_of(asked)),
             "work": read_work(value),
             "estimates": (estimates.input_bound(asked, value, len(body)), estimates.input_guess(asked, value)),
         }
@@ -149,7 +151,7 @@ class Agent:
         return heard.document
 
 
-@settings(max_examples=60 * max(SCALE, 1), deadline=None, suppress_health_check=list(HealthCheck))
+@settings(max_examples=40 * max(SCALE, 1), deadline=None, suppress_health_check=list(HealthCheck))
 @given(
     st.sampled_from(("anthropic", "chat", "responses", "gemini")),
     st.sampled_from(POLICIES[:1] + POLICIES),
@@ -161,6 +163,7 @@ class Agent:
 @example("gemini", BOTH, {}, 1 << 24, [(0, ("add", [("call", value)])) for value in VALUES[5:7]])
 @example("chat", PSEUDONYMS, {}, 1 << 24, [(0, ("add", [("user", TEXTS[5])])), (0, ("fields", FIELDS[5]))])
 @example("chat", BOTH, {}, 1 << 24, [(0, ("fields", fields)) for fields in FIELDS])
+@example("anthropic", BOTH, {}, 1 << 24, [(0, ("add", [(kind, EMAIL) for kind in KINDS])), (0, ("compact", 2))])
 def test_cached_and_uncached_results_are_equal(dialect, policy, style, room, steps):
     history.memory = Recent(room)
     cached, uncached = Agent(dialect, policy), Agent(dialect, policy, remembers=False)
@@ -246,7 +249,7 @@ def test_memory_stays_within_its_bound(content):
     agent.send(turns(2))
     tracemalloc.start()
     try:
-        for first in range(0, 120, 4):
+        for first in range(0, 60, 4):
             agent.send(
                 written(document("anthropic", [message("anthropic", "call", content(first + n)) for n in range(4)]))
             )

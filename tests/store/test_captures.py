@@ -6,11 +6,12 @@ from concurrent.futures import ThreadPoolExecutor
 import pytest
 
 from exeat.audit import CallInfo
-from exeat.audit.capture import Capture, CapturedMessage, open_capture, seal_sharing
+from exeat.audit.capture import Capture, CapturedMessage, open_capture, seal, seal_sharing
 from exeat.audit.record import body_hash
 from exeat.errors import AuditError
 from exeat.formats.recent import Recent
-from exeat.store import captures, open_store, trail
+from exeat.state import StateDir
+from exeat.store import captures, open_store, schema, trail
 from exeat.store.trail_retention import drop_captures, drop_records
 from tests.support.histories import in_parts, turns
 from tests.support.trails import DAY, SECOND, START, entry, notary_of, sql
@@ -60,6 +61,19 @@ def test_each_message_is_stored_once_whichever_worker_has_the_turn_and_wherever_
     members = len(("model", "messages", "max_tokens", "system", "the end"))
     assert sum(name.startswith(b"t") for name in names(store)) == 60 + members
     assert b"story" not in repr(store.read(lambda tx: tx.all("SELECT * FROM capture_contents"))).encode()
+
+
+def test_a_capture_from_before_there_were_parts_opens_unchanged(store_url, tmp_path, monkeypatch):
+    made = entry(call=CallInfo("http", "model", "POST", "https://a.test/", 200, body_hash(b"old"), body_hash(b"reply")))
+    capture = Capture("POST", "https://a.test/", CapturedMessage((), b"old"), 200, CapturedMessage((), b"reply"))
+    state, released = StateDir(tmp_path / "state"), {n: text for n, text in schema.migrations().items() if n <= 3}
+    with monkeypatch.context() as patch:
+        patch.setattr(schema, "migrations", lambda: released)
+        with open_store(state, store_url) as store:
+            record = store.transact(lambda tx: trail.append(tx, tx.origin, made, seal(KEY, made.id, capture)))
+    with open_store(state, store_url) as store:
+        assert opened(store, record) == b"old"
+        assert drop_captures(notary_of(store), START, before=START + DAY, max_bytes=None) == 1
 
 
 def test_agents_share_nothing(store):

@@ -13,7 +13,7 @@ from exeat.apis.json_values import Object, arr, obj, text, unreadable
 from exeat.formats import JsonPath
 from exeat.formats.json_edit import dump, set_value
 from exeat.formats.json_load import load
-from exeat.formats.json_parts import gather, runs_of
+from exeat.formats.json_parts import Part, gather, runs_of
 from exeat.turn import LazyHistory, Message, ModelReply, ModelRequest, ToolCall, Usage
 from exeat.values import frozen
 from exeat.violation import Refused, Violation
@@ -111,11 +111,23 @@ class Messages(LazyHistory):
 
     @cached_property
     def _items(self) -> tuple[Message, ...]:
-        read, key = self._read, self._key
-        if not self._runs:
-            return tuple(read(self._document))
-        of_items = gather(self._runs, lambda part: tuple(read({key: [part.value]})), read)
-        return (*read(self._document | {key: []}), *of_items)
+        return (*self._outside, *gather(self._runs, self._of_item, self._read))
+
+    @cached_property
+    def _outside(self) -> tuple[Message, ...]:
+        """Those that are not remembered with a part."""
+        return tuple(self._read(self._document | {self._key: []} if self._runs else self._document))
+
+    def _of_item(self, part: Part) -> tuple[Message, ...]:
+        return tuple(self._read({self._key: [part.value]}))
+
+    def fold[S](self, step: Callable[[S, Sequence[Message]], S], state: S) -> S:
+        state = step(state, self._outside)
+        for run in self._runs:
+            if (last := run.facts.get(key := (step, self._read))) is None or last[0] != state:
+                last = run.facts[key] = state, step(state, gather([run], self._of_item, self._read))
+            state = last[1]
+        return state
 
     def ends(self, count: int) -> tuple[Sequence[Message], Sequence[Message]]:
         document, key = self._document, self._key

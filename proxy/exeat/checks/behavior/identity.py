@@ -19,7 +19,7 @@ import hashlib
 import json
 import re
 from collections.abc import Iterator, Sequence
-from itertools import accumulate, groupby, takewhile
+from itertools import chain, filterfalse, groupby, takewhile
 from typing import NamedTuple, Protocol
 
 from exeat.turn import LazyHistory, Message, ModelReply, ModelRequest, ToolCall
@@ -65,7 +65,7 @@ def link_reply(links: Links, conversation: str, request: ModelRequest, reply: Mo
     if _is_unique(reply):
         links[reply_key(reply)] = json.dumps([conversation])
     if reply.content.strip() or reply.tool_calls:
-        key = _digest(_histories(request, _replies(request.messages))[-1], reply_key(reply))
+        key = _digest(_trace(request).key, reply_key(reply))
         last, *waiting = json.loads(links.get(key) or json.dumps([conversation]))
         waiting = [other for other in waiting if other != conversation]
         links[key] = json.dumps([last, *waiting[1 - _MAX_WAITING :], conversation])
@@ -127,7 +127,7 @@ def opening_key(request: ModelRequest) -> str:
     words: list[str] = []
     for message in request.messages:
         if message.role == "system":
-            words += (word for word in _words(message.content) if not _DIGIT.search(word))
+            words += filterfalse(_DIGIT.search, _words(message.content))
         elif message.role == "user" and (asked := _words(message.content)):
             return _digest(" ".join(words), " ".join(asked))
     return _digest(" ".join(words))
@@ -142,31 +142,51 @@ def reply_key(reply: ModelReply) -> str:
 
 def last_reply_key(request: ModelRequest) -> str | None:
     """The `reply_key` of the newest reply in the request's history."""
-    replies = _replies(request.messages)
-    return reply_key(replies[-1]) if replies else None
+    latest = ends_of(request).latest
+    return reply_key(latest) if latest else None
 
 
 def _keys_to_try(request: ModelRequest) -> Iterator[str]:
     """Older replies stand in for newer ones that the client edited, wrote itself or got only in part."""
     if request.continues:
         yield _digest("provider", request.continues)
-    replies = _replies(request.messages)
-    histories = _histories(request, replies)
-    places = range(len(replies))
-    for place in dict.fromkeys([*reversed(places[-_RECENT_REPLIES:]), *places[:1]]):
-        reply = replies[place]
-        yield _digest(histories[place], reply_key(reply))
+    for history, reply in reversed(_trace(request).replies):
+        yield _digest(history, reply_key(reply))
         if _is_unique(reply):
             yield reply_key(reply)
         if any(call.id for call in reply.tool_calls):
             # Where the provider gave no ids, clients add their own.
             bare = ModelReply(tool_calls=tuple(ToolCall(call.name, None) for call in reply.tool_calls))
-            yield _digest(histories[place], reply_key(bare))
+            yield _digest(history, reply_key(bare))
 
 
-def _histories(request: ModelRequest, replies: Sequence[ModelReply]) -> list[str]:
-    """A key for the opening, and one more after each reply."""
-    return list(accumulate(map(reply_key, replies), _digest, initial=opening_key(request)))
+class _Trace(NamedTuple):
+    key: str
+    """Of the opening and the replies so far."""
+    replies: tuple[tuple[str, ModelReply], ...] = ()
+    """The first and the latest few, each with the key of what came before it."""
+    unfinished: tuple[Sequence[Message], ...] = ()
+    """The model's last messages, whose reply may go on."""
+
+
+def _trace(request: ModelRequest) -> _Trace:
+    messages, start = request.messages, _Trace(opening_key(request))
+    trace = messages.fold(_follow, start) if isinstance(messages, LazyHistory) else _follow(start, messages)
+    return _follow(trace, [Message("user", "")])
+
+
+def _follow(trace: _Trace, messages: Sequence[Message]) -> _Trace:
+    end = len(messages)
+    while end and messages[end - 1].role == "assistant":
+        end -= 1
+    if not end:
+        return trace._replace(unfinished=(*trace.unfinished, messages))
+    key, replies = trace.key, list(trace.replies)
+    for reply in _replies([*chain.from_iterable(trace.unfinished), *messages[:end]]):
+        replies.append((key, reply))
+        key = _digest(key, reply_key(reply))
+    del replies[1:-_RECENT_REPLIES]
+    return _Trace(key, tuple(replies), (messages[end:],))
 
 
 def _replies(messages: Sequence[Message]) -> list[ModelReply]:
