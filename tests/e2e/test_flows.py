@@ -252,7 +252,8 @@ async def test_one_verdict_after_a_kill_since_an_interrupted_record_has_its_mark
     await until(lambda: len(upstream.requests) == 3)
     await proxy.stop(signal.SIGKILL)
     await both
-    assert await is_stopped(proxy := await served(flows()))
+    proxy = await served(flows())
+    assert await is_stopped(proxy)
     assert (await replayed(proxy.state, flows(top={"version": 2}))).changed == []
     sealed = [record.get("marks", []) for record in proxy.records() if record["outcome"] == "interrupted"]
     assert sorted(sealed) == [["private"], ["untrusted"]]
