@@ -1,6 +1,7 @@
 """`rules.filesystem`, with a real kernel and real git, and no proxy. The home folder is the test's own."""
 
 import os
+import signal
 import socket
 import subprocess
 import sys
@@ -160,7 +161,7 @@ can 'git checkout -b new main; git push -u origin new; git pull; git checkout -b
 can 'git branch -m x renamed; git branch -D gone'
 can 'git remote add other https://a.test/; git config branch.new.description text'
 cannot 'git config branch.main.remote https://a.test/'
-/usr/bin/git config core.hooksPath /tmp; echo /tmp > .git/commondir
+/usr/bin/git config core.hooksPath /tmp; cannot 'echo /tmp > .git/commondir'; cannot 'rm .git/commondir'
 """,
     )
     assert any_home.host("git config --local --list | grep -v '^core.[rfbl]\\|^remote.origin' | sort").split() == [
@@ -173,7 +174,6 @@ cannot 'git config branch.main.remote https://a.test/'
     ]
     assert any_home.host("ls .git/hooks; ls .git | grep commondir || cat .env") == "KEY=tracked\n"
     assert "lasted only for the run: core.hookspath, remote.other.fetch, remote.other.url" in told
-    assert "commondir', which would have given git other hooks" in told
 
 
 def test_a_worktree_with_submodules_and_hooks_of_its_own(home):
@@ -244,6 +244,7 @@ cannot 'echo >> .git/config'; cannot 'cat .env'; can 'git add -A'
         assert first.stdout.readline() == "ready\n"
         home.run(None, "")
         assert home.host("git ls-files -t .env; git config a.b c; echo new > draft; mv draft .env") == "S .env\n"
+        assert home.host("cat .git/commondir") == "./\n"
         assert first.communicate("\n", timeout=60)[0] == ""
     assert (
         home.host("git ls-files -t .env; git show :.env; ls ~/.local/state/exeat/isolated | wc -l")
@@ -274,3 +275,57 @@ def test_fail_closed_where_the_kernel_has_no_landlock(home):
     told = home.run("filesystem: {writable: [.]}", "touch ran", [sys.executable, "-c", WITHOUT_LANDLOCK])
     assert told.startswith("SetupError: cannot isolate the program: no Landlock")
     assert not (home.work / "ran").exists()
+
+
+def test_the_developers_git_takes_no_settings_from_the_program_during_a_run_or_after_a_kill(home):
+    home.host(f"""{REPOSITORY}
+git clone -q . ~/lib; git -c protocol.file.allow=always submodule -q add ~/lib lib; echo KEY=1 > .env; git add .env
+git init -q apart; git -C apart config core.worktree ~/lib
+""")
+    state = "git status --porcelain; git -C lib rev-parse --show-toplevel; git -C apart rev-parse --show-toplevel"
+    before = home.host(state)
+    script = """
+cp -rL .git /tmp/copy; mv /tmp/copy .git/other; git config --file .git/other/config a.planted yes
+cannot 'echo ./ > apart/.git/commondir'; echo ready
+while :; do for each in .git .git/modules/lib; do echo $PWD/.git/other > $each/commondir; done; done 2>/dev/null
+"""
+    looking = "for _ in $(seq 30); do git config a.planted || git -C lib config a.planted || true; done"
+    with home.start("filesystem: {writable: [.]}, sensitive_files: {}", script, ["setsid"]) as run:
+        try:
+            assert run.stdout.readline() == "ready\n"
+            assert home.host(looking) == ""
+        finally:
+            os.killpg(run.pid, signal.SIGKILL)
+    assert home.host(looking) == ""
+    after = home.host(state)
+    assert after.replace("?? exeat.yaml\n", "") == before
+    home.run(None, "")
+    assert home.host("find .git -name commondir -not -path '*/other/*'; git ls-files -t .env") == "H .env\n"
+
+
+def test_a_run_cannot_hide_from_the_next_what_that_should_protect(any_home):
+    any_home.host(f"{REPOSITORY} git config core.hooksPath hooks; mkdir conf; echo secret > conf/.env")
+    any_home.host("git init -q inner; mv .git/HEAD .git/old; chmod 311 conf inner")
+    told = any_home.run(
+        "filesystem: {writable: [.]}, sensitive_files: {}",
+        """
+chmod 700 conf inner 2>/dev/null; cannot 'cat conf/.env'
+for each in .git/hooks hooks inner/.git/hooks; do cannot "mkdir -p $each; echo > $each/pre-commit"; done
+""",
+    )
+    if any_home.prefix or os.geteuid():
+        assert "conf is closed, since it cannot be searched" in told
+
+
+def test_the_end_of_a_run_tells_of_protected_files_that_were_open_for_a_moment(home):
+    home.host(f"{REPOSITORY} git remote add origin ~/remote.git; touch .envrc kept")
+    script = "echo ready; read go; git config branch.main.remote origin"
+    with home.start("filesystem: {writable: [.], protected: [.envrc, kept]}", script) as run:
+        assert run.stdout.readline() == "ready\n"
+        home.host("""
+git config branch.main.vscode-merge-base origin/main; git config core.fsmonitor other
+for each in exeat.yaml exeat.yaml .envrc; do cp $each draft; mv draft $each; done; echo in place >> kept
+""")
+        told = [line for line in run.communicate("\n", timeout=60)[1].splitlines() if line.startswith("warning")]
+    assert sorted(line.split()[1] for line in told) == [".envrc", ".git/config", "exeat.yaml"]
+    assert "changed outside during the run: core.fsmonitor." in "".join(told)

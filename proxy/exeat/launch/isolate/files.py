@@ -7,7 +7,7 @@ import shutil
 import stat
 import sys
 import tempfile
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from functools import partial
 from pathlib import Path
 from typing import NamedTuple
@@ -15,7 +15,7 @@ from typing import NamedTuple
 from exeat.checks.sensitive_files import is_sensitive_name
 from exeat.launch.isolate.areas import CACHES, OPEN, Areas, resolved
 from exeat.launch.isolate.explanations import Explainer
-from exeat.launch.isolate.git.session import INSIDE, GitSession
+from exeat.launch.isolate.git.session import INSIDE, MOMENT, GitSession
 from exeat.launch.isolate.inside.plan import Access, Enclosure
 from exeat.launch.isolate.launcher import installation
 from exeat.launch.isolate.survey import Found, hard_links, survey
@@ -35,6 +35,20 @@ class Guarded(NamedTuple):
     read_only: Sequence[Path]
 
 
+class _Originals:
+    """Each file is held open, or its successor could get the same inode number."""
+
+    def __init__(self, paths: Iterable[Path]) -> None:
+        self._held = {path: os.open(path, os.O_PATH) for path in filter(os.path.isfile, paths)}
+
+    def replaced(self) -> Iterator[Path]:
+        """Lets go of them."""
+        for path, descriptor in self._held.items():
+            if os.path.exists(path) and not os.path.samestat(os.fstat(descriptor), path.stat()):  # noqa: PTH110
+                yield path
+            os.close(descriptor)
+
+
 class Files:
     def __init__(
         self, rules: Rules, state: StateDir, guarded: Guarded, program: str, environ: Mapping[str, str], scratch: Path
@@ -49,6 +63,11 @@ class Files:
         self._skipped += [path for path, access in areas.access.items() if access not in OPEN]
         named = rules.sensitive_files
         found = self._survey(partial(is_sensitive_name, patterns=named.patterns, allow=named.allow) if named else None)
+        locked = [path for path in dict.fromkeys(found.locked) if areas.at(path) == Access.WRITE]
+        areas.access |= dict.fromkeys(locked, Access.DENIED)
+        areas.notes += [
+            f"{areas.shown(path)} is closed, since it cannot be searched; `chmod u+rx` it" for path in locked
+        ]
         self._git = git = GitSession(found.git_entries, areas, environ, scratch)
         listed = {
             areas.expand(text): "is listed under rules.filesystem.protected" for text in rules.filesystem.protected
@@ -62,7 +81,10 @@ class Files:
             else:
                 reasons.setdefault(name, reasons[first])
         self._sealed = sorted(path for path in sealed if areas.at(path) in OPEN)
-        self.read_only = list(reasons)
+        self.read_only = [*reasons, *locked]
+        self._originals = _Originals(
+            path for path in reasons if areas.could_be_planted(path) and path not in git.followed
+        )
         self.could_be_planted = areas.could_be_planted
         self._layers = [*git.layered, *filter(areas.could_be_planted, _own_environment(areas))]
         self._scratch = scratch
@@ -82,11 +104,11 @@ class Files:
             lent=lent | {str(INSIDE): str(self._git.shared)},
             layers={str(folder): tempfile.mkdtemp(dir=self._scratch) for folder in self._layers},
             redirects=self._git.redirects,
-            absent=[str(path) for path in dict.fromkeys(self._git.absent)],
         )
 
     def prepare_git(self, inherited: Mapping[str, str]) -> dict[str, str]:
         """Returns the variables to add. `finish` has to follow."""
+        self._git.take_commondirs()
         self._git.leave_alone(self._sealed)
         return self._git.variables(self._sealed, inherited)
 
@@ -95,6 +117,8 @@ class Files:
 
     def finish(self) -> Iterator[str]:
         yield from self._git.finish(self._survey(None).git_entries)
+        for path in self._originals.replaced():
+            yield f"warning: {self._areas.shown(path)} was replaced during the run, {MOMENT}; read it before you use it"
         for path in filter(os.path.lexists, self._unmade):
             yield f"warning: {self._areas.shown(path)} was made during the run, so it was not protected"
 

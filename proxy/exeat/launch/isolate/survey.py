@@ -1,6 +1,7 @@
 """One walk through the open folders, for repositories, sensitive files and their other names."""
 
 import os
+import stat
 from collections.abc import Callable, Collection, Iterable, Iterator
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -15,11 +16,16 @@ class Found:
     git_entries: list[Path] = field(default_factory=list)
     """Each `.git`, whether a folder or a file, and each bare repository."""
     sensitive: list[Path] = field(default_factory=list)
+    locked: list[Path] = field(default_factory=list)
+    """Folders that cannot be searched now, but that a program could unlock with chmod."""
 
 
-def survey(roots: Iterable[Path], skipped: Collection[Path], is_sensitive: Callable[[str], bool] | None) -> Found:
-    found = Found()
+def survey(roots: Collection[Path], skipped: Collection[Path], is_sensitive: Callable[[str], bool] | None) -> Found:
+    found = Found(locked=[root for root in roots if _is_locked(root)])
     for folder, entries in _walk(roots, skipped):
+        found.locked += [
+            Path(each) for each in entries.values() if each.is_dir(follow_symlinks=False) and _is_locked(each)
+        ]
         if _MARKS_OF_GIT.issubset(entries):
             found.git_entries.append(Path(folder))
         if ".git" in entries:
@@ -43,6 +49,14 @@ def hard_links(paths: Iterable[Path], roots: Iterable[Path], skipped: Collection
         for entry in entries.values()
         if entry.inode() in inodes and (first := shared.get((entry.stat(follow_symlinks=False).st_dev, entry.inode())))
     }
+
+
+def _is_locked(folder: os.PathLike[str]) -> bool:
+    try:
+        status = None if os.access(folder, os.R_OK | os.X_OK) else os.lstat(folder)
+    except OSError:
+        return False
+    return status is not None and stat.S_ISDIR(status.st_mode) and status.st_uid == os.geteuid()
 
 
 def _is_file(entry: os.DirEntry[str]) -> bool:

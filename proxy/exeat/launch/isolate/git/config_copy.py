@@ -25,7 +25,8 @@ class ConfigCopy:
         self.unkept: set[str] = set()
         """The keys that differ in the copy, and that the real file will not get."""
         self._original = self._seen = b""
-        self._start_again(read(real))
+        self._at_start = self._read_real()
+        self._start_again(self._at_start)
 
     def synchronise(self) -> None:
         """Either side may have changed. The real file wins."""
@@ -33,7 +34,7 @@ class ConfigCopy:
             before, after = self._git.parse(self._seen), self._git.parse(changed)
             if before is not None and after is not None and self._take_back(before, after):
                 self._seen = changed
-        if (current := read(self.real)) != self._original and current:
+        if (current := self._read_real()) != self._original and current:
             self._start_again(current)
 
     def undo(self, words: Collection[str]) -> list[str]:
@@ -51,9 +52,14 @@ class ConfigCopy:
             self.unkept.difference_update(refused)
         return refused
 
+    def changed_outside(self) -> list[str]:
+        """The keys that the real file has gained, lost or changed, other than those that would be taken back."""
+        before, after = (self._git.parse(each) or {} for each in (self._at_start, self._read_real()))
+        return sorted(key for key, values in _changes(before, after).items() if not _is_harmless(key, values, before))
+
     def _take_back(self, before: Settings, after: Settings) -> bool:
         """False if it has to be tried again."""
-        changes = {key: after.get(key, []) for key in before | after if before.get(key) != after.get(key)}
+        changes = _changes(before, after)
         original = self._git.parse(self._original) or {}
         kept = {key: values for key, values in changes.items() if _is_harmless(key, values, original)}
         self.unkept = {key for key in self.unkept | changes.keys() if after.get(key) != original.get(key)} - kept.keys()
@@ -67,7 +73,7 @@ class ConfigCopy:
         except OSError:
             return False
         try:
-            if not (current := read(self.real)) or not (content := self._edited(current, changes)):
+            if not (current := self._read_real()) or not (content := self._edited(current, changes)):
                 return False
             with self.real.open("r+b") as file:
                 file.write(content)
@@ -104,6 +110,13 @@ class ConfigCopy:
 
     def _read_copy(self) -> bytes:
         return read(self.copy, follow=False)
+
+    def _read_real(self) -> bytes:
+        return read(self.real, follow=False)
+
+
+def _changes(before: Settings, after: Settings) -> Settings:
+    return {key: after.get(key, []) for key in before | after if before.get(key) != after.get(key)}
 
 
 def _is_harmless(key: str, values: list[str], original: Settings) -> bool:

@@ -30,13 +30,18 @@ class Repository:
         """`entry` is a `.git`, or a folder such as one."""
         work_tree = entry.parent if entry.name == ".git" else None
         git_dir = resolved(entry) if os.path.isdir(entry) else pointed_to(entry, "gitdir: ")  # noqa: PTH112
-        if git_dir is None or not os.path.lexists(git_dir / "HEAD"):
+        if git_dir is None or not any(os.path.lexists(git_dir / name) for name in ("HEAD", "config")):
             return None
         return cls(git_dir, pointed_to(git_dir / "commondir") or git_dir, work_tree)
 
     @property
     def config(self) -> Path:
         return self.common_dir / "config"
+
+    def settings(self, git: Git) -> Settings:
+        """Git leaves out those of a folder that it takes for broken, but a program can mend what it broke."""
+        found = git.in_force(self.git_dir)
+        return found if "core.repositoryformatversion" in found else found | (git.parse(read(self.config)) or {})
 
     def points_back(self, git: Git) -> bool:
         """Whether the git folder names this work tree as its own. A `.git` file alone could have been planted."""

@@ -12,6 +12,7 @@ from collections.abc import Collection, Iterable, Iterator, Mapping
 from pathlib import Path
 
 from exeat.launch.isolate.areas import OPEN, Areas, resolved
+from exeat.launch.isolate.git import commondir
 from exeat.launch.isolate.git.command import TRUE, Git, Settings, is_true, last
 from exeat.launch.isolate.git.config_copy import ConfigCopy
 from exeat.launch.isolate.git.index import SkippedFiles
@@ -22,6 +23,7 @@ INSIDE = Path("/run/exeat")
 """Where the program sees the shared folder."""
 HOOKS = "holds git's hooks, which your own git runs outside the sandbox"
 SETTINGS = "holds git's settings, which can name commands that your own git runs outside the sandbox"
+MOMENT = "which lets the program change it too"
 POINTER = "tells git where its hooks and settings are"
 
 _SYNC_SECONDS = 0.5
@@ -65,13 +67,14 @@ class GitSession:
         (self.shared / "bin").mkdir(parents=True)
         self.protected: dict[Path, str] = {}
         """Each with what it is."""
-        self.absent: list[Path] = []
         self.layered: list[Path] = []
         self.notes: list[str] = []
         self._known = set(entries)
         self._copies: dict[Path, ConfigCopy] = {}
         self._skipped: list[SkippedFiles] = []
         self._missing: list[Path] = []
+        self._commondirs: set[Path] = set()
+        self._held = contextlib.ExitStack()
         self._one_at_a_time = threading.Lock()
         self._listener = socket.socket(socket.AF_UNIX)
         self._settings: dict[Repository, Settings] = {}
@@ -83,6 +86,11 @@ class GitSession:
     @property
     def redirects(self) -> dict[str, str]:
         return {str(real): str(INSIDE / each.copy.name) for real, each in self._copies.items()}
+
+    @property
+    def followed(self) -> Collection[Path]:
+        """The files whose changes `finish` tells of, or that it removes."""
+        return {*self._copies, *self._commondirs}
 
     def variables(self, sealed: Collection[Path], inherited: Mapping[str, str]) -> dict[str, str]:
         """Writes the files that they name."""
@@ -114,6 +122,10 @@ class GitSession:
             found["PATH"] = _with_wrapper(inherited.get("PATH", os.defpath), Path(self._git.program).parent)
         return found
 
+    def take_commondirs(self) -> None:
+        for path in self._commondirs:
+            self._held.enter_context(commondir.taken(path))
+
     def leave_alone(self, sealed: Collection[Path]) -> None:
         for repository, settings in self._settings.items():
             if tree := repository.work_tree:
@@ -136,10 +148,16 @@ class GitSession:
     def finish(self, entries: Iterable[Path]) -> Iterator[str]:
         """Once the program has ended, with what a new survey has found. Gives what the developer should know."""
         self._listener.close()
+        self._held.close()
         self._synchronise()
         for real, copy in self._copies.items():
             if copy.unkept:
                 yield self._not_kept(real, sorted(copy.unkept), "these changes lasted only for the run")
+            if keys := copy.changed_outside():
+                yield (
+                    f"warning: {self._areas.shown(real)} was replaced, {MOMENT}. These changed outside during the run: "
+                    f"{', '.join(keys[:10])}. If that was not you, put them back before you use git"
+                )
         if not all([each.unmark() for each in self._skipped]):  # noqa: C419 (each must run)
             yield "git still skips some sensitive files, until the next run or `git update-index --no-skip-worktree`"
         suspects = [path for path in self._missing if os.path.lexists(path)]
@@ -165,7 +183,7 @@ class GitSession:
             areas.open(repository.common_dir, areas.at(entry.parent))
         for each in (repository, *repository.submodules()):
             if each not in self._settings and areas.at(each.common_dir) == Access.WRITE:
-                self._settings[each] = self._git.in_force(each.git_dir)
+                self._settings[each] = each.settings(self._git)
                 self._guard(each, self._settings[each])
 
     def _guard(self, repository: Repository, settings: Settings) -> None:
@@ -183,7 +201,7 @@ class GitSession:
         if not os.path.lexists(repository.config):
             repository.config.touch()
         if self._protect(repository.config, SETTINGS):
-            self.absent.append(repository.common_dir / "commondir")
+            self._guard_commondir(repository, settings)
             # Through a link, an earlier run could have any file copied in.
             real = repository.config
             if real not in self._copies and self._git.parse(read(real, follow=False)):
@@ -196,6 +214,16 @@ class GitSession:
             is_out_of_reach = areas.at(entry) != Access.WRITE
             for path in [git_dir] if is_out_of_reach else [git_dir / "commondir", git_dir / "gitdir"]:
                 self._protect(path, POINTER)
+
+    def _guard_commondir(self, repository: Repository, settings: Settings) -> None:
+        """Beside a `commondir`, git ignores core.worktree, which matters only if that is not where `.git` stands."""
+        folder, named = repository.common_dir, last(settings, "core.worktree")
+        is_elsewhere = named and folder.name == ".git" and resolved(folder / named) != folder.parent
+        if is_elsewhere or not os.access(folder, os.W_OK):
+            self.protected[folder] = SETTINGS
+        else:
+            self.protected[folder / "commondir"] = POINTER
+            self._commondirs.add(folder / "commondir")
 
     def _guard_hooks(self, folder: Path) -> None:
         if resolved(folder) in self._areas.listed and self._areas.listed[resolved(folder)] == Access.WRITE:

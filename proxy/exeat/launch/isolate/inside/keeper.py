@@ -62,8 +62,6 @@ def main(channel_descriptor: int, plan_descriptor: int, argv: list[str], mask: s
         print(f"exeat: stopped the program, because a file could not be protected again: {error}", file=sys.stderr)
         status = _FAILED
     _take_back_terminal()
-    for path in sorted(view.removed):
-        print(f"exeat: removed {str(path)!r}, which would have given git other hooks and settings", file=sys.stderr)
     os._exit(status)
 
 
@@ -104,7 +102,6 @@ def _keep(child: int, to_init: int, view: View, host_sockets: HostSockets) -> in
         received = signal.sigtimedwait({*_FORWARDED, signal.SIGCHLD, signal.SIGIO}, _WATCH_SECONDS)
         ended, status = os.waitpid(child, os.WNOHANG)
         if ended:
-            view.remove_unwanted()
             return init.shell_status(status)
         if received and received.si_signo in _FORWARDED:
             # `run_child` passes on only what did not go to the whole process group.

@@ -23,11 +23,9 @@ _MAX_WATCHED = 400
 class View:
     def __init__(self, plan: Plan) -> None:
         self._root = NewRoot(plan.enclosure) if plan.enclosure else None
-        self._absent = [Path(path) for path in plan.enclosure.absent] if plan.enclosure else []
         self._layers = list(plan.enclosure.layers) if plan.enclosure else []
         self._inner_covers: dict[Path, Path] = {}
         self._versions: list[tuple[int, int, int] | None] = []
-        self.removed: set[Path] = set()
         self._hidden = [Path(path) for path in plan.hidden]
         self._not_there_yet = [path for path in self._hidden if not path.exists()]
         self._read_only = [Path(path) for path in plan.read_only if os.path.lexists(path)]
@@ -78,7 +76,6 @@ class View:
 
     def protect_files(self) -> None:
         """Also for later: when the host replaces a file, the kernel drops the mount that was on it."""
-        self.remove_unwanted()
         for path, cover in self._inner_covers.items():
             with contextlib.suppress(FileNotFoundError, NotADirectoryError):
                 if (found := path.lstat()).st_dev != os.fstat(self._stage).st_dev and stat.S_ISREG(found.st_mode):
@@ -89,13 +86,6 @@ class View:
         ) != self._versions:
             self._protect_listed()
             self._versions = versions
-
-    def remove_unwanted(self) -> None:
-        """No mount can keep a name from being created, unless a file of that name is left on the host."""
-        for path in self._absent:
-            with contextlib.suppress(FileNotFoundError, IsADirectoryError):
-                path.unlink()
-                self.removed.add(path)
 
     def _protect_listed(self) -> None:
         for path in self._places(self._read_only):
@@ -149,7 +139,7 @@ class View:
     def _watch_folders(self) -> None:
         """Asks for SIGIO when a file appears beside a protected one. Without it, the keeper's timer has to do."""
         files = [*self._hidden, *self._read_only]
-        others = [*self._absent, *self._inner_covers][:_MAX_WATCHED]
+        others = [*self._inner_covers][:_MAX_WATCHED]
         for folder in {path.parent for path in files + self._places(files) + others}:
             with contextlib.suppress(OSError):
                 fcntl.fcntl(os.open(folder, os.O_RDONLY), fcntl.F_NOTIFY, fcntl.DN_CREATE | fcntl.DN_MULTISHOT)

@@ -35,8 +35,6 @@ class Enclosure(NamedTuple):
     """Changes to each of these folders go to that empty one instead, where the kernel can do it."""
     redirects: Mapping[str, str]
     """Files that appear as symbolic links."""
-    absent: Sequence[str]
-    """Files that are removed as soon as they appear."""
 
 
 class Plan(NamedTuple):
