@@ -29,6 +29,7 @@ def test_every_command_can_be_reached_and_the_help_lists_it(run):
         if register := getattr(importlib.import_module(f"exeat.cli.{module.name}"), "register", None):
             register(app)
     shown = run("--help").stdout
+    assert "<bool>" not in shown + run("audit", "--help").stdout
     assert re.search("Start here.*Policy.*Trail.*Control.*More", shown, re.DOTALL)
     for name, command in get_group(app).commands.items():
         assert command.hidden or f"│ {name} " in shown
@@ -60,6 +61,7 @@ def test_a_character_that_the_locale_lacks_is_spelt_out(tmp_path):
 def test_runs_help_leads_with_five_options_and_cuts_none_short(run, monkeypatch):
     monkeypatch.setenv("COLUMNS", "60")
     shown = run("run", "--help").stdout
+    assert "<list[str]>" not in shown and "default: (" not in shown
     first = shown.partition("\nOptions:")[2].partition("\n\n")[0]
     assert re.findall(r"(?m)^  (--[a-z]+)", first) == ["--isolate", "--policy", "--learn", "--admin", "--state"]
     assert all(flag in shown for option in command_tree().commands["run"].params[1:] for flag in option.opts)

@@ -35,6 +35,31 @@ def test_notes(text, note):
     assert note in "\n".join(notes_on(parse_policy(text, "p")))
 
 
+DIFFERENT = (
+    "rules: {allowed_tools: [a], pii_redaction: {strategy: hash}, resource_limits: {max_cost_usd: 1}, %s}\nname: mine\n"
+)
+
+
+@pytest.mark.parametrize(
+    ("text", "named"),
+    [
+        (DIFFERENT % "", set()),
+        (DIFFERENT % "network: {allowed_domains: [a.test]}" + "version: 2", set()),
+        (DIFFERENT % "behavior: [{kind: max_turns, params: {limit: 1}, severity: critical}]" + "version: 1.0", set()),
+        (DIFFERENT % "" + "version: 1.0\nextends: preset:openai", set()),
+        (DIFFERENT % "" + "version: 1.0", {"EnforceCore"}),
+        (DIFFERENT % "network_policy: {allowed_domains: [a.test]}", {"EnforceCore"}),
+        ("rules: [{kind: max_turns, params: {limit: 1}}]", {"Shadow"}),
+    ],
+)
+def test_another_system_is_named_only_for_its_files(text, named, tmp_path):
+    (tmp_path / "old.yaml").write_text(text)
+    for policy in (parse_policy(text), parse_policy("extends: old.yaml", str(tmp_path / "new.yaml"), local=True)):
+        notes = "\n".join(notes_on(policy))
+        assert "outlives restarts" in notes or named == {"Shadow"}
+        assert {name for name in ("EnforceCore", "Shadow") if name in notes} == named
+
+
 def test_a_plain_policy_has_no_notes():
     assert notes_on(parse_policy(NETWORK + "tools: {t: {match: {host: a.test}}}\npii:")) == ()
 

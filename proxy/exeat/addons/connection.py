@@ -165,7 +165,10 @@ class AgentConnection(Link):
             _abandon(stream)
         if self._unused and self._agent and self._connected:
             if self._client.error:
-                log.warning("an agent broke off TLS; it may not trust the CA, or may pin a certificate")
+                log.warning(
+                    "an agent broke off TLS; give it the variables of `exeat env` so that it "
+                    "trusts the CA, or, if it pins a certificate, list the host in rules.network.tunnel_domains"
+                )
             self._spawn(tunnel.record_unused(self._engine, self._agent, self._connected))
 
     async def _serve(self, stream: AgentSide) -> None:

@@ -83,7 +83,10 @@ def check_one_reading(tools: Sequence[Tool], chosen: Tool) -> Violation | None:
             or (chosen.rules.flow and other.flow != chosen.flow)
             or not _terms(other) <= _terms(chosen)
         ):
-            message = f"the path could be {chosen.name} or {other.name}, whose terms differ; write it in normal form"
+            message = (
+                f"a server could read this path as {chosen.name} or as {other.name}, which have different rules; "
+                "write it with no `..`, `//` or encoded slashes"
+            )
             return Violation(Reason.TOOL_DENIED, other.rule or chosen.rule or "tools", message)
     return None
 

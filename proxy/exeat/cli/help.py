@@ -1,8 +1,9 @@
 """A command's `--help`: the usual options first, the others by topic, and no name cut short."""
 
+import re
 from typing import Any
 
-from typer.core import TyperCommand
+from typer.core import TyperCommand, TyperGroup
 
 _FIRST = "Options"
 _OTHERS = "More options"
@@ -10,6 +11,23 @@ _USUAL = {
     "run": ("isolate", "policy", "learn", "admin", "state"),
     "serve": ("policy", "agents", "listen", "admin", "state"),
 }
+_TYPE = re.compile(r" +<(?:str|path|bool|int|list\[str\])>$")
+_DESCRIBED_DEFAULT = re.compile(r"default: \((.+)\)(?=[;\]])")
+
+
+def _plain(name: str, meaning: str) -> tuple[str, str]:
+    """Without Python's names for types, or a second pair of brackets around a default."""
+    return _TYPE.sub("", name), _DESCRIBED_DEFAULT.sub(r"default: \1", meaning)
+
+
+class Group(TyperGroup):
+    """Typer's tables write `<bool>` after a flag, as if it took a value."""
+
+    def format_help(self, ctx: Any, formatter: Any) -> None:
+        for param in self.get_params(ctx):
+            if getattr(param, "is_flag", False):
+                param.metavar = ""
+        super().format_help(ctx, formatter)
 
 
 class Command(TyperCommand):
@@ -31,7 +49,7 @@ class Command(TyperCommand):
             else:
                 title = getattr(param, "rich_help_panel", None) or _OTHERS
             if row := param.get_help_record(ctx):
-                sections.setdefault(title, []).append(row)
+                sections.setdefault(title, []).append(_plain(*row))
         for title, rows in sections.items():
             if rows:
                 with formatter.section(title):

@@ -8,21 +8,20 @@ import sys
 from typing import Annotated, Any
 
 import typer
-from typer.core import TyperGroup
 from typer.main import get_group
 
 from exeat import __version__
-from exeat.cli.help import Command
+from exeat.cli.help import Command, Group
 from exeat.errors import ExeatError
 
 _PANELS = {
     "Start here": (
-        ("demo", "demo", "Watch the whole job, offline."),
+        ("demo", "demo", "See Exeat at work on a sample agent, offline."),
         ("init", "init", "Look at this project, and write a policy for it."),
         ("run", "run", "Run a program behind a private proxy."),
-        ("serve", "serve", "Run the proxy."),
-        ("env", "env", "Print the variables that put a program behind it."),
-        ("doctor", "doctor", "Diagnose a set-up."),
+        ("serve", "serve", "Run a proxy that agents connect to."),
+        ("env", "env", "Print the variables that put a program behind `serve`."),
+        ("doctor", "doctor", "Check that a program's traffic goes through the proxy."),
     ),
     "Policy": (
         ("check", "policy", "Validate a policy, and say what it does."),
@@ -34,7 +33,7 @@ _PANELS = {
     ),
     "Trail": (
         ("audit", "audit", "Read, export and verify the trail."),
-        ("report", "report", "Report a period's evidence for a framework."),
+        ("report", "report", "Write a report for the EU AI Act, SOC 2 or GDPR."),
         ("console", "console", "Open the web console."),
     ),
     "Control": (
@@ -48,7 +47,7 @@ _PANELS = {
     "More": (
         ("agent", "agent", "Add, list and revoke agents."),
         ("mcp", "mcp", "Run a stdio MCP server under the policy."),
-        ("shim", "shim", "Print the one-file Python shim."),
+        ("shim", "shim", "Print a module that puts Python functions under the policy."),
         ("ca", "certs", "Show or rotate the certificate authority."),
     ),
 }
@@ -57,7 +56,7 @@ _SHORTCUTS = dict.fromkeys(("verify", "tail", "show", "prove"), "audit")
 _FILES = {name: file for panel in _PANELS.values() for name, file, _ in panel} | _SHORTCUTS
 
 
-class _Commands(TyperGroup):
+class _Commands(Group):
     """Holds only summaries, and imports a command when it is named."""
 
     def resolve_command(self, ctx: Any, args: list[str]) -> Any:
@@ -74,6 +73,7 @@ def _list_options_plainly(app: typer.Typer) -> None:
     for command in app.registered_commands:
         command.cls = Command
     for group in app.registered_groups:
+        group.cls = Group
         if group.typer_instance:
             _list_options_plainly(group.typer_instance)
 
@@ -97,7 +97,10 @@ def build_app() -> typer.Typer:
         verbose: Annotated[
             bool,
             typer.Option(
-                "--verbose", help="Show tracebacks and debug logs.", callback=_set_verbose, expose_value=False
+                "--verbose",
+                help="Show tracebacks and debug logs.",
+                callback=_set_verbose,
+                expose_value=False,
             ),
         ] = False,
         version: Annotated[bool, typer.Option("--version", help="Print the version.")] = False,

@@ -42,7 +42,10 @@ def marks(
         if clear:
             lines.append(f"Cleared the marks of {name}. They come back if it goes on with the same conversation.")
             continue
-        lines.append(f"{name}: {'both marks, so its sinks are stopped' if is_held else 'one mark, so its sinks pass'}")
+        if is_held:
+            lines.append(f"{name} has both marks, so rules.flow applies whenever it sends data out:")
+        else:
+            lines.append(f"{name} has one mark of the two, so it may still send data out:")
         for each in (mark.to_json() for mark in had):
             lines.append(f"  {each['label']:<10}{each['time'][:19]}Z {each['id'][:8]} {each['source']}")
     emit(f"{printable(line)}\n" for line in lines)

@@ -83,7 +83,7 @@ class ProxyOptions:
         ),
     ] = None
     allow_anonymous: Annotated[
-        bool, _network("--allow-anonymous", None, "Listen beyond loopback although agents have no identities.")
+        bool, _network("--allow-anonymous", None, "Listen beyond loopback with no --agents, so with no login.")
     ] = False
     upstream_ca: UpstreamCaOption = None
     connect_to: Annotated[
@@ -118,7 +118,7 @@ class ProxyOptions:
     signing_key: SigningKeyOption = None
     checkpoints: CheckpointsOption = None
     checkpoint_seconds: Annotated[
-        float, _trail("--checkpoint-seconds", "SECONDS", "How often the chain's head is signed.", min=0)
+        float, _trail("--checkpoint-seconds", "SECONDS", "How often new records are signed.", min=0)
     ] = 30
     witness: Annotated[
         list[str] | None, _trail("--witness", "WHERE", "log, file:PATH, a URL or callback:MODULE:NAME. Repeatable.")

@@ -91,7 +91,7 @@ def _lines(result: "Result", *, asks_about_flows: bool) -> Iterator[str]:
     if held := result.held_sinks:
         yield (
             f"rules.flow would hold {counted(held.total(), 'call')} for a person. That is "
-            f"{counted(result.lasting_approvals, 'approval')} if each answer covers its sink for the rest of the run."
+            f"{counted(result.lasting_approvals, 'approval')} if each answer covers its tool for the rest of the run."
         )
         yield from (printable(f"  {count} to {sink}") for sink, count in held.most_common())
     elif asks_about_flows:

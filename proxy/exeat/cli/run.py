@@ -21,7 +21,7 @@ if TYPE_CHECKING:
     from exeat.launch.isolate.sandbox import Sandbox
 
 _MAX_LOG_BYTES = 8 << 20
-_LOCAL_NOTE = "{} is governed only for clients that use a proxy for loopback, which Go's do not; --isolate covers all"
+_LOCAL_NOTE = "some clients, such as Go's, go around the proxy to reach {}; --isolate applies the policy to them too"
 
 
 def register(app: typer.Typer) -> None:

@@ -42,5 +42,5 @@ def ask_to_trust(options: ProxyOptions) -> None:
     asked = trust.grants(policy, DEFAULT_FILE)
     if new := trust.untrusted(policy):
         if not confirm(f"{trust.describe(new)}\nTrust it in this folder?"):
-            raise SetupError("the policy is not trusted, so nothing was started")
+            raise SetupError("the policy is not trusted, so nothing was started; `exeat trust` accepts it")
         trust.remember(DEFAULT_FILE, asked)

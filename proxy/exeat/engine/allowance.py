@@ -22,7 +22,7 @@ class Allowance:
         own = self._by_agent[agent]
         room = self.limit - (self.total - own)
         if own + size > (room // 2 if shared else room):
-            message = "the proxy holds as many calls and bodies as it may; try again shortly"
+            message = "this agent has used its share of the proxy's memory for calls; try again shortly"
             raise Refused(Violation(Reason.RATE_LIMIT, "exeat.capacity", message, retry_after=1))
         self._by_agent[agent] += size
         self.total += size

@@ -189,7 +189,7 @@ def _check_direct(address: tuple[str, int], timeout: float) -> Diagnosis:
         return Diagnosis("direct", Status.WARN, f"{address[0]} does not resolve; give an IP address to test the route")
     except ConnectionRefusedError:
         return Diagnosis(
-            "direct", Status.WARN, f"{where} refused; that shows a wall only if a server is listening there"
+            "direct", Status.WARN, f"{where} refused; that proves the route closed only if a server is listening there"
         )
     except OSError as error:
         return Diagnosis("direct", Status.OK, f"no connection to {where}: {_cause(error)}")

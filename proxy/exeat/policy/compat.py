@@ -2,8 +2,9 @@
 
 import hashlib
 import json
+import re
 from collections.abc import Callable, Mapping
-from typing import get_args
+from typing import Literal, get_args
 
 from exeat.policy.schema.base import Section
 from exeat.policy.schema.rules import Rules
@@ -26,6 +27,30 @@ SECTIONS = tuple(
         isinstance(kind, type) and issubclass(kind, Section) for kind in (field.annotation, *get_args(field.annotation))
     )
 )
+
+_ENFORCECORE_TOP = {"name", "version", "description", "extends", "on_violation", "rules"}
+_ENFORCECORE_RULES = {
+    *("allowed_tools", "denied_tools", "post_call", "pii_redaction", "secret_detection", "resource_limits", "network"),
+    *("content_rules", "rate_limits", "sandbox", "sensitivity_labels", *SECTION_ALIASES, *POST_CALL_KEYS),
+}
+
+type System = Literal["EnforceCore", "Shadow"]
+
+
+def written_for(root: Node) -> System | None:
+    """EnforceCore's files have no marker. They use only its keys, and one of its spellings or a version like 1.0."""
+    if isinstance(root.value, list) or "apiVersion" in root.value:
+        return "Shadow"
+    rules = section.value if (section := root.get("rules")) else None
+    if isinstance(rules, list):
+        return "Shadow"
+    loose = root.value.keys() - _ENFORCECORE_TOP
+    keys = loose | set(rules if isinstance(rules, dict) else ())
+    parents = extends.items() if (extends := root.get("extends")) else []
+    if not keys <= _ENFORCECORE_RULES or any(str(parent.value).startswith("preset:") for parent in parents):
+        return None
+    is_dotted = (version := root.get("version")) and re.fullmatch(r"[0-9]+\.[0-9.]+", str(version.value))
+    return "EnforceCore" if is_dotted or loose or keys - Rules.model_fields.keys() else None
 
 
 def translate(root: Node, faults: Faults) -> Node:

@@ -11,6 +11,7 @@ from pathlib import Path
 from typing import Any
 
 from exeat import clock
+from exeat.policy.compat import System
 from exeat.policy.destination import Destination
 from exeat.policy.globs import NameSet
 from exeat.policy.hosts import WidenedHostSet
@@ -68,7 +69,12 @@ class Policy:
     """Never changes once it is made, and may be shared between threads."""
 
     def __init__(
-        self, document: PolicyFile, tree: Node, overridden: Mapping[str, Rules], files: tuple[Path, ...]
+        self,
+        document: PolicyFile,
+        tree: Node,
+        overridden: Mapping[str, Rules],
+        files: tuple[Path, ...],
+        written_for: frozenset[System],
     ) -> None:
         self.name = document.name or Path(tree.file).stem
         self.version = document.version
@@ -84,6 +90,8 @@ class Policy:
         self.credentials = document.credentials
         self.files = files
         """The local files that it was made from."""
+        self.written_for = written_for
+        """The other systems whose files are among those."""
         self.loaded_at = clock.now()
         # The order of tools breaks ties between matches, so it is part of the content.
         content = json.dumps([tree.plain(), list(self.tools)], sort_keys=True, default=str)

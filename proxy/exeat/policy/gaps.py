@@ -210,7 +210,7 @@ def _tools(policy: Policy) -> Iterator[Gap]:
             "file names that a command builds",
             "sensitive_files goes by a file's name, so a command or script that builds the name gets past it."
             + (
-                " Under `exeat run --isolate`, the files that exist at start are sealed."
+                " Under `exeat run --isolate`, the files that exist at start cannot be opened at all."
                 if policy.rules.filesystem
                 else ""
             ),

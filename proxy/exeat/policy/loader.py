@@ -5,7 +5,7 @@ from pathlib import Path
 
 from exeat.errors import PolicyLoadError
 from exeat.policy.agents import is_url
-from exeat.policy.compat import edit, translate
+from exeat.policy.compat import System, edit, translate, written_for
 from exeat.policy.compiled import Policy
 from exeat.policy.local_files import LocalFiles, beside
 from exeat.policy.merge import merge, rules_by_tool, with_built_in_content_rules
@@ -72,6 +72,7 @@ class _Loader:
         self._layers: list[Node] = []
         self._own_folders: list[Node] = []
         self._files: list[Path] = []
+        self._systems: set[System] = set()
         self._seen: set[Path] = set()
         self._open: dict[Path, str] = {}
 
@@ -84,6 +85,7 @@ class _Loader:
 
     def amend(self, policy: Policy, root: Node) -> Policy:
         self._files += policy.files
+        self._systems |= policy.written_for
         self._layers.append(policy.tree)
         self._visit(root, None)
         return self._compile(policy.tree)
@@ -97,7 +99,8 @@ class _Loader:
         overridden = rules_by_tool(document, tree, self._faults) if document else {}
         self._faults.raise_if_any()
         assert document is not None
-        return Policy(document, root.holding(tree.value), overridden, tuple(dict.fromkeys(self._files)))
+        files = tuple(dict.fromkeys(self._files))
+        return Policy(document, root.holding(tree.value), overridden, files, frozenset(self._systems))
 
     def _with_own_folders(self, section: Node) -> Node:
         """A preset's folders count only where the policy has the section, so no preset turns it on or off."""
@@ -110,6 +113,8 @@ class _Loader:
             raise PolicyLoadError(f"{root.where}: the policy is empty; `exeat init` writes one to start from")
         if not isinstance(root.value, dict | list):
             raise PolicyLoadError(f"{root.where}: expected a mapping with keys such as `name` and `rules`")
+        if system := written_for(root):
+            self._systems.add(system)
         local = LocalFiles(folder, self._faults)
         layer = local.resolve(translate(root, self._faults))
         self._files += local.read

@@ -18,6 +18,7 @@ type _Notes = Iterator[tuple[str, str]]
 """A dotted key, and what to say about it."""
 
 _MAX_OF_A_KIND = 12
+_LIST_HOSTS = "list hosts under rules.network.allowed_domains"
 
 
 def notes_on(policy: Policy) -> tuple[str, ...]:
@@ -25,7 +26,7 @@ def notes_on(policy: Policy) -> tuple[str, ...]:
 
 
 def _worded(policy: Policy) -> Iterator[str]:
-    for kind in (_mode, _network, _tools, _outranked, _bare_names, _sections, _ports, _restoring, _stricter):
+    for kind in (_mode, _network, _tools, _outranked, _bare_names, _sections, _ports, _restoring, _unlike_origin):
         notes = list(kind(policy))
         for key, text in notes[:_MAX_OF_A_KIND]:
             yield printable(f"{where}: {text}" if (where := policy.source(key)) else text)
@@ -69,9 +70,10 @@ def _network(policy: Policy) -> _Notes:
     if policy.on_violation == "log" and not policy.rules.secret_detection and not network.allowed.patterns:
         yield "on_violation", "every public host passes, and keys are sent and stored as they are; try `run --learn`"
     elif section is None and network.deny_all_other and not _may_pass(policy):
-        yield key, "there is no network section, so nothing passes the proxy (EnforceCore allows every host then)"
+        there = _in_enforcecore(policy, "allows every host then")
+        yield key, f"there is no network section, so nothing passes the proxy{there}; {_LIST_HOSTS}"
     elif section and network.deny_all_other and not (section.allowed_domains or _may_pass(policy)):
-        yield f"{key}.allowed_domains", "no host is allowed, so nothing passes the proxy"
+        yield f"{key}.allowed_domains", f"no host is allowed, so nothing passes the proxy; {_LIST_HOSTS}"
     elif network.asks and not network.deny_all_other:
         yield f"{key}.on_unlisted", "nobody is asked about a host, because deny_all_other is false"
     for name in ("allowed_domains", "denied_domains"):
@@ -199,12 +201,10 @@ def _sections(policy: Policy) -> _Notes:
             "max_memory_mb limits only sandboxed Python tools, and rules.sandbox is off",
         )
     if limits.max_cost_usd is not None and "cost_period" not in limits.model_fields_set:
+        there = _in_enforcecore(policy, "starts again with each process")
         yield (
             "rules.resource_limits.max_cost_usd",
-            (
-                "max_cost_usd is a total that outlives restarts (EnforceCore starts again with each process); "
-                "set cost_period to renew it"
-            ),
+            f"max_cost_usd is a total that outlives restarts{there}; write `cost_period: day` to renew it daily",
         )
 
 
@@ -245,19 +245,29 @@ def _restoring(policy: Policy) -> _Notes:
             )
 
 
-def _stricter(policy: Policy) -> _Notes:
+def _unlike_origin(policy: Policy) -> _Notes:
     """Where a file from EnforceCore or Shadow does more here than it did there."""
+    if "EnforceCore" in policy.written_for:
+        yield from _unlike_enforcecore(policy)
+    if "Shadow" in policy.written_for:
+        yield from _unlike_shadow(policy)
+
+
+def _unlike_enforcecore(policy: Policy) -> _Notes:
     rules = policy.rules
     if rules.network and policy.source("rules.network.enabled") == policy.source("rules.network") and not policy.tools:
         yield "rules.network", "network is enforced; EnforceCore ignores this section unless it says `enabled: true`"
     if rules.allowed_tools is not None:
         yield (
             "rules.allowed_tools",
-            ("allowed_tools also judges the tool calls that a model asks for, which EnforceCore does not see"),
+            "allowed_tools also judges the tool calls that a model asks for, which EnforceCore does not see",
         )
     if rules.pii_redaction and rules.pii_redaction.strategy == "hash":
         yield "rules.pii_redaction.strategy", "hashes are keyed for each agent, so they differ from EnforceCore's"
-    for position, rule in enumerate(rules.behavior):
+
+
+def _unlike_shadow(policy: Policy) -> _Notes:
+    for position, rule in enumerate(policy.rules.behavior):
         key = f"rules.behavior.{position}"
         if rule.kind in ("max_turns", "max_total_tokens"):
             yield (
@@ -265,6 +275,10 @@ def _stricter(policy: Policy) -> _Notes:
                 f"{rule.id}: every turn past the limit is refused; Shadow refuses one and lets later ones through",
             )
         elif rule.kind in ("must_call_once", "must_include_text", "required_stop_reason"):
-            yield key, f"{rule.id}: what is still owed is judged when the conversation ends or goes idle"
+            yield key, f"{rule.id}: whether this was met is judged when the conversation ends or goes idle"
         if rule.severity == "critical":
             yield key, f"{rule.id}: critical ranks above error; Shadow ranks it below"
+
+
+def _in_enforcecore(policy: Policy, what: str) -> str:
+    return f" (EnforceCore {what})" if "EnforceCore" in policy.written_for else ""

@@ -92,7 +92,7 @@ def _flows(policy: Policy) -> dict[str, str]:
         return ", ".join(name for name, each in labels.items() if label in each) or "none"
 
     return {
-        "flow": f"{section.action} a sink, once the agent has read untrusted input and private data",
+        "flow": f"{section.action} sending data out (a sink), after reading untrusted input and private data",
         "untrusted": having("untrusted"),
         "private": having("private"),
         "sinks": having("sink"),

@@ -115,7 +115,10 @@ def open_store(
             absent = not url and not state.database.exists()
             missing = list(schema.migrations()) if absent else store.read(schema.missing)
             if len(missing) == len(schema.migrations()):
-                raise AuditError(f"there is no store at {database.name}; check --state and --store")
+                raise AuditError(
+                    f"there is no store at {database.name}; `exeat run` or `exeat serve` makes one. "
+                    "If one has run, check --state and --store"
+                )
             if not missing:
                 return store
         with connections.writer(create=create):

@@ -26,7 +26,7 @@ class GroundingCheck(RuleCheck[MustBeGrounded]):
             return None
         return (
             f"only {found} of the reply's {len(said)} distinct words occur in {params.retrieval_path}, "
-            f"and the least share is {params.min_unigram_precision}"
+            f"and the rule needs a share of {params.min_unigram_precision}"
         )
 
 

@@ -46,7 +46,7 @@ class FormulaCheck(RuleCheck[LtlFormula]):
         return None  # Its step stands as `on_calls` took it, since another has come after it.
 
     def owed(self, memory: Memory) -> str | None:
-        return None if may_end(memory.get("debt", [])) else "the formula was left unfulfilled"
+        return None if may_end(memory.get("debt", [])) else "the conversation ended before the formula was met"
 
     def _debt(self, memory: Memory) -> Debt:
         debt: Debt = memory.get("debt", self._progression.start)

@@ -94,4 +94,4 @@ def _search(call: Call, data: bytes, tap: Callable[[bytes], None] | None = None)
     # The prefix makes it binary to the inspection, which is then searched and never rewritten.
     binary = bytes(_PREFIX) + data
     if call.inspection.message(binary, False, "request", tap=tap) != binary:
-        raise Refused(malformed("a gRPC message holds a finding, and cannot be edited"))
+        raise Refused(malformed("a gRPC message holds a value that must be redacted, and cannot be edited"))

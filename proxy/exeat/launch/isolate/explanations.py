@@ -56,7 +56,9 @@ class Explainer:
         areas = self._areas
         shown, access = areas.shown(path)[:_MAX_SHOWN], areas.at(path)
         if path in self._sealed:
-            return f"{shown} is sealed as a sensitive file; to open it, add it to rules.sensitive_files.allow"
+            return (
+                f"{shown} is closed because it is a sensitive file; to open it, add it to rules.sensitive_files.allow"
+            )
         if sign in (_DENIED, _READ_ONLY, _BUSY):
             if guarded := next((each for each in (path, *path.parents) if each in self._protected), None):
                 return self._protected[guarded]

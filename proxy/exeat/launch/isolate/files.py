@@ -127,7 +127,7 @@ class Files:
         return (
             f"the program can write to {', '.join([*writable, 'a private /tmp'])}, but not to git's hooks and settings "
             "or the policy. The rest of your home folder, such as ~/.ssh, is closed. "
-            "rules.filesystem.readable and .writable open a path"
+            "To open a path, add it to rules.filesystem.readable or writable"
         )
 
     def notes(self) -> Iterator[str]:

@@ -58,7 +58,7 @@ class Sandbox(contextlib.ExitStack):
             self._files = files = Files(rules, self._state, self._guarded, self._argv[0], os.environ, scratch)
             if reloads and not {*self._policy.files} <= {*files.read_only}:
                 raise SetupError(
-                    "with --reload, a policy under rules.filesystem.writable would let the program rule itself"
+                    "with --reload, a policy under rules.filesystem.writable would let the program change its own rules"
                 )
             self.callback(lambda: self._last_words.extend(files.finish()))
             self._variables = files.prepare_git(os.environ)

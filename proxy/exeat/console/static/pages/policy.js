@@ -102,7 +102,7 @@ function outcome({ calls, changes, changed, undecided_counts: undecided, skipped
         changes > changed.length && ` The newest ${number(changed.length)} are listed.`),
       flow && h("p", flow.held
         ? [`The flow rule would hold ${counted(flow.held, "call")} for a person: `, h("b", counted(flow.approvals, "approval")),
-          ` if each answer covers its sink for the rest of the run. They go to ${Object.keys(flow.sinks).slice(0, 10).join(", ")}.`]
+          ` if each answer covers its tool for the rest of the run. They go to ${Object.keys(flow.sinks).slice(0, 10).join(", ")}.`]
         : "The flow rule would hold no call."),
       Object.entries(undecided).map(([why, count]) => h("p.notice", `${counted(count, "call")} could not be decided: ${why}.`)),
       skipped.length > 0 && h("p.notice", `Left out, because their policies have other names: ${skipped.join(", ")}.`)),
