@@ -99,7 +99,9 @@ async def test_readme(reader, upstream, tmp_path_factory):
     reader.install("claude", "exec curl -fsS https://api.anthropic.com/v1/models")
     reader.environment["HOME"] = str(tmp_path_factory.mktemp("home"))
     upstream.reply = "some models"
-    _, start, beside, other = blocks("README.md", "sh")
+    install, start, beside, other = blocks("README.md", "sh")
+    await reader.type(install.splitlines()[1])  # The demo has tests of its own.
+    assert (Path(reader.environment["HOME"]) / ".local/bin/exeat").samefile(reader.folder / "scripts/exeat")
     first = await reader.type(other.splitlines()[0])
     _, isolated = await reader.type_each(start)
     _, trail = await reader.type_each(beside.partition("\n")[2])  # Its first line waits for a key.
@@ -176,7 +178,9 @@ async def test_audit_and_reports(reader, proxied):
     proxy = await proxied()
     record = proxy.record(await proxy.client.get("https://a.test/"))
     await proxy.stop()
-    await reader.type_each("".join(blocks("docs/audit.md", "sh")).replace("3f2a9c1e", record["id"][:8]))
+    reader.write("new.yaml", ALLOW_TEST_HOSTS)
+    examples = "".join([*blocks("docs/audit-and-replay.md", "sh"), *blocks("docs/audit.md", "sh")])
+    await reader.type_each(examples.replace("3f2a9c1e", record["id"][:8]))
     assert record["id"] in reader.read("proof.json")
 
     # Neither that agent nor, as time goes by, that period has this call.
@@ -205,7 +209,7 @@ async def test_playback_and_replay(reader, upstream):
 
 
 async def test_budgets(proxied, upstream):
-    caps, prices, images = blocks("docs/budgets.md", "yaml")
+    caps, images, prices = blocks("docs/budgets.md", "yaml")
     proxy = await proxied(caps)
     assert proxy.record(await proxy.client.get("https://search.example.com/"))["cost"]["usd"] == "0.005"
     other_model = providers.request("chat", model="o3")
@@ -235,7 +239,8 @@ async def test_tools(reader, proxied, upstream):
 
     held = asyncio.create_task(asked_for(proxy, upstream, "issue_refund", {"amount": 100}))
     (approval,) = await waiting(proxy)
-    listed, _ = await reader.type_each(blocks(page, "console")[0].replace("$ ", "").replace("ID", approval.id[:8]))
+    typed = blocks(page, "console")[0].replace("$ ", "").replace("ID", approval.id[:8])
+    listed, _ = await reader.type_each(typed.partition("exeat approvals --watch")[0])  # That waits for a key.
     assert "issue_refund" in listed
     assert await held is None
 
@@ -296,16 +301,20 @@ async def test_the_one_file_shim(reader):
     assert await reader.type(*blocks(page, "sh")) == f"{reader.folder / 'exeat.py'} False\n"
 
 
-async def test_agents(reader):
-    add, serve, _ = blocks("docs/operations.md", "sh")[0].splitlines()
-    reader.write("support.yaml", ALLOW_TEST_HOSTS)
+async def test_a_shared_proxy(reader):
+    page = "docs/shared-proxy.md"
+    save_policies(page, reader.folder)
+    add, serve, variables = "".join(blocks(page, "sh")).splitlines()
     token = (await reader.type(f"{add}; echo $TOKEN")).strip()
     proxy = await reader.serve(serve)
-    assert proxy.record(await client_of(proxy, "support", token).get("https://a.test/"))["agent"] == "support"
+    await reader.type(f"TOKEN={token}; {variables}")
+    assert f"HTTPS_PROXY=http://support:{token}@exeat.internal:8080" in reader.read("agent.env").splitlines()
+    response = await client_of(proxy, "support", token).get("https://crm.example.com/")
+    assert (proxy.record(response)["agent"], response.status_code) == ("support", 200)
 
 
 async def test_console(reader):
-    serve, curl = blocks("docs/console.md", "sh")
+    _, serve, curl = blocks("docs/console.md", "sh")
     reader.write("exeat.yaml", ALLOW_TEST_HOSTS)
     proxy = await reader.serve(serve)
     refused = await proxy.client.get("https://not.listed/")
