@@ -5,6 +5,7 @@ import json
 import os
 import secrets
 import shlex
+import sys
 
 import pytest
 
@@ -178,3 +179,19 @@ async def test_a_key_for_some_tools_goes_with_no_other_request(proxied, upstream
     for path in ("/other", "/own/a", "/own/%2e%2e/other", "/other/%2e%2e/own/a"):
         await proxy.client.get(f"https://a.test{path}", headers={"x-key": "mine"})
     assert keys_seen(upstream) == ["mine", vault.key, "mine", "mine"]
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="namespaces are Linux's")
+def test_a_command_runs_nothing_that_an_isolated_program_put_on_its_path(exeat, tmp_path, monkeypatch):
+    (project := tmp_path / "project").mkdir()
+    (tools := tmp_path / "tools/bin").mkdir(parents=True)
+    monkeypatch.setenv("PATH", os.pathsep.join([str(tools), os.environ["PATH"]]))
+    text = json.loads(policy(f"sh -c 'touch {tmp_path}/ran; false | cat; false'"))
+    text["rules"]["filesystem"] = {"writable": [".", str(tools.parent)]}
+    (project / "exeat.yaml").write_text(json.dumps(text))
+    script = (
+        f"printf '#!/bin/sh\\ntouch {tmp_path}/planted' > {tools}/cat; chmod +x {tools}/cat; curl -s https://a.test/"
+    )
+    done = exeat("run", "--isolate", "--policy", "exeat.yaml", "--", "sh", "-c", script, cwd=project)
+    assert "has no key" in done.stdout, done.stderr
+    assert [path.exists() for path in (tools / "cat", tmp_path / "ran", tmp_path / "planted")] == [True, True, False]

@@ -69,6 +69,7 @@ class Proxy:
             [ConnectTo.parse(rule) for rule in settings.connect_to],
             Parent.parse(settings.parent_proxy, tls.for_parent) if settings.parent_proxy else None,
         )
+        isolation = settings.isolation
         with contextlib.ExitStack() as undo:
             store = undo.enter_context(open_store(state, settings.store, durability=settings.durability))
             if settings.store:
@@ -81,11 +82,11 @@ class Proxy:
                 clock=clock,
                 capture=settings.capture,
                 plugins=plugins,
-                keyring=None if settings.playback else Keyring(),
+                keyring=None if settings.playback else Keyring(isolation.could_be_planted if isolation else None),
                 playback=settings.playback,
                 run=settings.run,
                 agent_run=settings.agent_run,
-                isolation=settings.isolation,
+                isolation=isolation,
             )
             engine.command_flags = state.flags
             playback = None

@@ -5,6 +5,7 @@ so each request gets the same notes anew.
 """
 
 from collections.abc import Sequence
+from pathlib import Path
 from typing import Protocol
 
 from exeat.apis.dialect import Role
@@ -21,6 +22,9 @@ class Isolation(Protocol):
     @property
     def signs(self) -> Sequence[bytes]:
         """Output with none of these needs no explanation."""
+
+    def could_be_planted(self, path: Path) -> bool:
+        """Whether `rules.filesystem` lets the agent choose what is there."""
 
     def explain(self, output: str) -> Sequence[str]: ...
 

@@ -6,6 +6,7 @@ import os
 import shutil
 import signal
 import subprocess
+from collections.abc import Callable
 from pathlib import Path
 
 from exeat.errors import SetupError
@@ -19,11 +20,13 @@ _RENEWAL_PAUSE_SECONDS = 10
 class KeyCommand:
     """Times are in seconds. All but its construction happens on one event loop."""
 
-    def __init__(self, source: str) -> None:
-        """The program is looked up once, so that one planted later is never run."""
+    def __init__(self, source: str, could_be_planted: Callable[[Path], bool] | None = None) -> None:
+        """The program is looked up once. What it runs is not, so its PATH lacks what an isolated agent can write."""
         name, *self.arguments = command_of(source)
-        self._search_path = _search_path()
-        if not (program := shutil.which(name, path=self._search_path)):
+        folders = _search_path()
+        safe = [folder for folder in folders if not (could_be_planted and could_be_planted(Path(folder, "any")))]
+        self._search_path = os.pathsep.join(safe)
+        if not (program := shutil.which(name, path=os.pathsep.join([*safe, *folders]))):
             raise SetupError(f"{name} is not a program that can be run" if "/" in name else f"{name} is not on PATH")
         self.program = program
         self.key = self.previous = ""
@@ -120,9 +123,9 @@ class KeyCommand:
         return status, bytes(output)
 
 
-def _search_path() -> str:
+def _search_path() -> list[str]:
     """Folders in the project, such as a virtual environment's, come last, so they cannot shadow a real program."""
     here = Path.cwd()
     folders = [Path(folder) for folder in os.get_exec_path() if Path(folder).is_absolute()]
     folders.sort(key=lambda folder: folder.is_relative_to(here) or folder.resolve().is_relative_to(here))
-    return os.pathsep.join(map(str, folders))
+    return list(map(str, folders))

@@ -2,7 +2,7 @@
 
 import contextlib
 import os
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from functools import lru_cache
 from pathlib import Path
 from urllib.parse import quote
@@ -27,7 +27,8 @@ def credentials_for(policy: Policy, destination: Destination) -> dict[str, Crede
 
 
 class Keyring:
-    def __init__(self) -> None:
+    def __init__(self, could_be_planted: Callable[[Path], bool] | None = None) -> None:
+        self._could_be_planted = could_be_planted
         self._files: dict[str, tuple[tuple[int, ...], str]] = {}
         self._previous: dict[str, str] = {}
         self._commands: dict[str, KeyCommand] = {}
@@ -42,7 +43,9 @@ class Keyring:
                     raise SetupError(f"{policy.source(f'credentials.{name}')}: credential {name}: {error}") from None
 
     def command(self, source: str) -> KeyCommand:
-        return self._commands.get(source) or self._commands.setdefault(source, KeyCommand(source))
+        return self._commands.get(source) or self._commands.setdefault(
+            source, KeyCommand(source, self._could_be_planted)
+        )
 
     def read(self, source: str) -> str:
         """A file is looked at for every call, so that a rotated key is used at once. A command's key is its latest."""

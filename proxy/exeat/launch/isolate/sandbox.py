@@ -89,6 +89,9 @@ class Sandbox(contextlib.ExitStack):
             with contextlib.suppress(asyncio.CancelledError):
                 await beside
 
+    def could_be_planted(self, path: Path) -> bool:
+        return self._files is not None and self._files.could_be_planted(path)
+
     def explain(self, output: str) -> Sequence[str]:
         return self._files.explainer.of_output(output) if self._files else ()
 
