@@ -123,3 +123,22 @@ def test_an_isolated_program_can_change_neither_the_record_nor_the_command(proje
     done = exeat("run", *flags, "--", "sh", "-c", attempts, cwd=project)
     assert (project / "ran").exists(), done.stderr
     assert (list(trust.folder().iterdir()), script.read_text()) == ([], "echo key")
+
+
+def test_a_found_policy_needs_trust_to_act_as_another_folders_agent(project, tmp_path, monkeypatch):
+    def start(**options):
+        return list(roster_of(ProxyOptions(**options), follow=False)[0].policies)
+
+    (clone := tmp_path / "clone").mkdir()
+    for name, options in (("shop", {}), ("named", {"policy": "exeat.yaml"})):
+        monkeypatch.chdir(project)
+        assert needs(project, f"agent: {name}") == [] and start(**options) == start() == [name]
+        monkeypatch.chdir(clone)
+        needs(clone, f"agent: {name}")
+        with pytest.raises(SetupError, match=f"exeat.yaml:1: act as {name}, the agent of {project}, with its"):
+            start()
+        assert start(policy="exeat.yaml") == [name]
+        trust_here()
+        assert start() == [name]
+    monkeypatch.chdir(project)
+    assert start() == ["named"]

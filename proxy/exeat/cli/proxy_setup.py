@@ -68,6 +68,16 @@ def settings_of(options: ProxyOptions) -> "Settings":
 
 def roster_of(options: ProxyOptions, *, follow: bool, only: str | None = None) -> tuple["Roster", str]:
     """The agents, and a sentence that says where their policy came from."""
+    from exeat.policy import trust
+
+    roster, which = _load_roster(options, follow, only)
+    for agent, policy in roster.policies.items():
+        if file := options.agents or next(iter(policy.files), None):
+            trust.claim(agent, file)
+    return roster, which
+
+
+def _load_roster(options: ProxyOptions, follow: bool, only: str | None) -> tuple["Roster", str]:
     from exeat.engine.roster import OneAgent
     from exeat.fleet.roster import LiveRoster
     from exeat.policy import trust

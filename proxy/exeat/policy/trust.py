@@ -13,6 +13,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from exeat.errors import SetupError
+from exeat.policy.agents import DEFAULT_AGENT
 from exeat.policy.compiled import Policy
 from exeat.policy.schema.credentials import command_of
 from exeat.state import replace_file, user_state
@@ -41,7 +42,7 @@ def folder() -> Path:
 def grants(policy: Policy, file: Path) -> list[Grant]:
     """What a local policy, with all that it extends, would do outside its project."""
     project = file.parent.resolve()
-    return [*_keys(policy, project), *_ports(policy), *_paths(policy, project)]
+    return [*_agent(policy, project), *_keys(policy, project), *_ports(policy), *_paths(policy, project)]
 
 
 def untrusted(policy: Policy) -> list[Grant]:
@@ -77,6 +78,18 @@ def forget(file: Path) -> None:
     _record(file).unlink(missing_ok=True)
 
 
+def claim(agent: str, file: Path) -> None:
+    """An agent belongs to the first folder that runs it. Where nothing can be written, it belongs to none."""
+    if agent != DEFAULT_AGENT:
+        with contextlib.suppress(OSError):
+            folder().mkdir(mode=0o700, parents=True, exist_ok=True)
+            _claim(agent).symlink_to(file.parent.resolve())
+
+
+def _claim(agent: str) -> Path:
+    return folder() / f"{agent}.agent"
+
+
 def _record(file: Path) -> Path:
     """By where the file stands and not by where a link leads, since relative paths go by that."""
     return folder() / f"{_digest(os.fsencode(file.parent.resolve() / file.name))}.json"
@@ -84,6 +97,13 @@ def _record(file: Path) -> Path:
 
 def _digest(data: bytes) -> str:
     return hashlib.sha256(data).hexdigest()
+
+
+def _agent(policy: Policy, project: Path) -> Iterator[Grant]:
+    with contextlib.suppress(OSError):
+        if (owner := _claim(policy.agent).readlink()) != project:
+            text = f"act as {policy.agent}, the agent of {owner}, with its pseudonyms, allowed hosts and budget"
+            yield Grant(policy.source("agent"), text)
 
 
 def _keys(policy: Policy, project: Path) -> Iterator[Grant]:
