@@ -77,3 +77,19 @@ def test_one_key_answers_each_call_in_turn(store, terminal):
         ("denied", False),
         ("pending", False),
     ]
+
+
+def test_a_question_that_no_call_waits_for_gives_way_to_one_that_a_call_does(store, terminal):
+    def ask(id, expires_at):
+        approval = approvals.Approval(id, "a", "tool", "sha256:0", "text", now(), expires_at)
+        store.transact(lambda tx: approvals.request(tx, approval))
+
+    ask("standing", approvals.NEVER)
+    assert "standing" in terminal.up_to("[q] quit")
+    ask("call", now() + 10**9)
+    assert "call  tool" in terminal.up_to("[q] quit")
+    assert len(store.read(lambda tx: approvals.waiting_since(tx, now()))) == 1
+    terminal.type("y")
+    assert "standing" in terminal.up_to("[q] quit").partition("Approved.")[2]
+    answers = store.read(lambda tx: approvals.poll(tx, ["standing", "call"], now())).values()
+    assert [each.status for each in answers] == ["pending", "approved"]

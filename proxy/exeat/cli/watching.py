@@ -73,6 +73,9 @@ class _Watch:
             print("\a", end="")
         _show("", *describe(approval, shown), prompt)
         while approval.id in self._waiting():
+            if approval.expires_at == approvals.NEVER and self._has_a_call_waiting():
+                _show("A call is waiting, so this comes back after it.")
+                break
             if not ((key := self._key()) and choices.get(key)):
                 continue
             if key == "v":
@@ -86,7 +89,8 @@ class _Watch:
             elif self._decide(approval, key):
                 _show({"y": "Approved.", "a": f"Approved, and chose: {approval.lasting}.", "n": "Denied."}[key])
                 return
-        _show("It no longer waits: it was answered elsewhere, timed out or gave up.")
+        else:
+            _show("It no longer waits: it was answered elsewhere, timed out or gave up.")
         time.sleep(_REACTION_SECONDS)  # A key that was meant for it must not answer the next.
 
     def _key(self) -> str | None:
@@ -96,6 +100,9 @@ class _Watch:
 
     def _waiting(self) -> set[str]:
         return set(self._store.read(lambda tx: approvals.pending_ids(tx, clock.now())))
+
+    def _has_a_call_waiting(self) -> bool:
+        return bool(self._store.read(lambda tx: approvals.waiting_since(tx, clock.now())).keys() - self._skipped)
 
     def _decide(self, approval: Approval, key: str) -> bool:
         return self._store.transact(

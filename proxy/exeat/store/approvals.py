@@ -79,7 +79,7 @@ def count_waiting(tx: Transaction, agent: str, now: int) -> int:
 
 
 def pending(tx: Transaction, now: int) -> list[Approval]:
-    """Those that a live process still waits for, oldest first."""
+    """Those that a live call waits for, oldest first, and then those that no call waits for."""
     waiting = []
     for id, agent, _, tool, digest, sealed, question, requested_at, expires_at in _waiting(
         tx, now, "tool", "digest", "request", "question", "requested_at", "expires_at"
@@ -95,6 +95,11 @@ def pending_ids(tx: Transaction, now: int) -> list[str]:
     return [id for id, _, _ in _waiting(tx, now)]
 
 
+def waiting_since(tx: Transaction, now: int) -> dict[str, int]:
+    """By id, when each question was put that a call waits for."""
+    return {id: at for id, _, _, at, end in _waiting(tx, now, "requested_at", "expires_at") if end != NEVER}
+
+
 def topics(tx: Transaction, agent: str, now: int) -> dict[str, str]:
     """The id that each of the agent's open topics is listed under."""
     return {topic: id for id, whose, topic in _waiting(tx, now) if topic and whose == agent}
@@ -104,7 +109,7 @@ def _waiting(tx: Transaction, now: int, *columns: str) -> list[list[Any]]:
     """Each row starts with its id, agent and topic."""
     rows = tx.all(
         f"SELECT {', '.join(('owner', 'id', 'agent', 'topic', *columns))} FROM approvals "
-        "WHERE status = 'pending' AND expires_at > ? ORDER BY requested_at, id",
+        "WHERE status = 'pending' AND expires_at > ? ORDER BY owner = '', requested_at, id",
         (now,),
     )
     dead = liveness.dead(tx) if rows else set()

@@ -25,6 +25,7 @@ class StoreMetrics(Collector):
         self.store_up = True
         self._engine = engine
         self._budgets: list[tuple[str, BudgetStatus]] = []
+        self._pending = 0
         self._waiting_since: list[int] = []
         self._checkpoint_at = engine.now()
         self._intact = True
@@ -48,7 +49,8 @@ class StoreMetrics(Collector):
             ]
             if not store.read(trail.sizes):  # There is nothing to sign yet.
                 self._checkpoint_at = now
-            self._waiting_since = [each.requested_at for each in store.read(lambda tx: approvals.pending(tx, now))]
+            self._pending = len(store.read(lambda tx: approvals.pending_ids(tx, now)))
+            self._waiting_since = list(store.read(lambda tx: approvals.waiting_since(tx, now)).values())
 
     def crossings(self, thresholds: Sequence[int]) -> Iterator[dict[str, Any]]:
         """Blocks. A crossing is a record whose id follows from it, so only one worker of one node ever gets it."""
@@ -82,8 +84,8 @@ class StoreMetrics(Collector):
             ("store_up", "Whether the store took the last write.", self.store_up),
             ("trail_intact", "Whether the last verification of the trail passed.", self._intact),
             ("checkpoint_age_seconds", "Time since the trail was last signed.", (now - self._checkpoint_at) / 1e6),
-            ("approvals_pending", "Calls that wait for a person, on all nodes.", len(self._waiting_since)),
-            ("approval_wait_seconds", "How long the oldest of them has waited.", (now - oldest) / 1e6),
+            ("approvals_pending", "Calls and changed tools that wait for a person, on all nodes.", self._pending),
+            ("approval_wait_seconds", "How long the oldest of those calls has waited.", (now - oldest) / 1e6),
         ):
             yield GaugeMetricFamily(f"exeat_{name}", meaning, float(value))
         for name, meaning in (("limit", "Its cap."), ("spent", "Spent this period."), ("held", "Held by calls.")):
