@@ -128,7 +128,7 @@ async def test_policy_reference(proxied, upstream):
 
 async def test_coding_agents(reader, proxied, upstream):
     page = "docs/coding-agents.md"
-    (policy,), (start, explain, tail) = blocks(page, "yaml"), blocks(page, "sh")
+    (policy,), (start, tail, explain) = blocks(page, "yaml"), blocks(page, "sh")
     reader.install("claude", "true")
     await reader.type(start.splitlines()[0])  # The next line needs the agent itself.
     assert "claude-code.account" in load_policy(reader.folder / "exeat.yaml").tools
@@ -239,8 +239,7 @@ async def test_tools(reader, proxied, upstream):
 
     held = asyncio.create_task(asked_for(proxy, upstream, "issue_refund", {"amount": 100}))
     (approval,) = await waiting(proxy)
-    typed = blocks(page, "console")[0].replace("$ ", "").replace("ID", approval.id[:8])
-    listed, _ = await reader.type_each(typed.partition("exeat approvals --watch")[0])  # That waits for a key.
+    listed, _ = await reader.type_each(blocks(page, "console")[0].replace("$ ", "").replace("ID", approval.id[:8]))
     assert "issue_refund" in listed
     assert await held is None
 
