@@ -11,7 +11,9 @@ from exeat.policy import parse_policy
 from exeat.policy.summary import summarise
 from exeat.replay.redecide import replay
 from exeat.store import marks
-from tests.support import providers
+from exeat.turn import ToolCall
+from tests.support import providers, stores
+from tests.support.git_hosting import Hosting
 from tests.support.governing import Stall, decide, http_tool, policy, reason, says, waiting, waiting_now
 from tests.support.proxying import Reply, events, routing_flags, run_exeat, until, write_policy
 from tests.support.recordings import replayed
@@ -27,6 +29,7 @@ TOOLS = {
 }
 FETCH, READ = tool_call("WebFetch", url="https://docs.test/a"), tool_call("Read", file_path="/shop/plans.md")
 MAIL = "https://mail.test/send"
+store_url = stores.store_url
 RUN = "11111111-1111-1111-1111-111111111111"
 
 
@@ -165,6 +168,118 @@ async def test_a_held_sink_names_its_sources_and_one_answer_can_last(proxied, up
     sending = asyncio.create_task(proxy.client.post("https://paste.test/"))
     await decide(proxy, (await waiting(proxy))[0], False)
     assert reason(await sending) == "approval_denied"
+
+
+async def test_one_lasting_answer_releases_the_calls_that_wait_for_that_sink(proxied, upstream, store_url):
+    tools = TOOLS | http_tool("bank", flow=["sink"], approval="required")
+    proxy = await proxied(flows("approve", {"tools": tools}), agent_run=RUN, store=store_url)
+    await Talk(proxy, upstream).use(FETCH, READ)
+    hosts = ("mail", "mail", "mail", "mail", "bank", "bank", "paste")
+    sending = [asyncio.create_task(proxy.client.post(f"https://{host}.test/send")) for host in hosts]
+
+    async def answer(tool, approve, **how):
+        await decide(proxy, next(each for each in waiting_now(proxy) if each.tool == tool), approve, **how)
+
+    def left():
+        return sorted(each.tool for each in waiting_now(proxy))
+
+    await waiting(proxy, len(hosts))
+    await answer("mail", True)
+    await answer("bank", True, is_lasting=True)
+    await until(lambda: sum(each.done() for each in sending) == 2)
+    assert left() == ["bank", "http:paste.test", "mail", "mail", "mail"]
+    await answer("mail", True, is_lasting=True)
+    assert [(await each).status_code for each in sending[:4]] == [200] * 4
+    assert left() == ["bank", "http:paste.test"]
+    for tool in left():
+        await answer(tool, False)
+    assert [reason(await each) for each in sending].count("approval_denied") == 2
+    await proxy.proxy.upkeep.stop(agents_gone=True)
+    assert labels(proxy) == set()
+
+
+async def test_a_lasting_answer_about_a_models_call_holds_when_later_calls_run(proxied, upstream):
+    talk = Talk(proxy := await proxied(flows("approve", rules={"approvals": {"timeout_seconds": 5}})), upstream)
+    await read(proxy, "web", "crm")
+    asking = asyncio.create_task(talk.turn(tool_call("mcp__desk__add_comment", body="One")))
+    await decide(proxy, (await waiting(proxy))[0], True, is_lasting=True)
+    await asking
+    await talk.turn(tool_call("mcp__desk__add_comment", body="Two"))
+    assert reason(await proxy.client.post("https://desk.test/", json=mcp_call("add_comment", body="Two"))) is None
+
+
+def in_code(tool):
+    """As Codex's models call a tool."""
+    return ToolCall("exec", f"text(await tools.{tool}({{text: 'Hi'}}));", f"call_{tool}")
+
+
+async def test_the_tools_that_a_models_code_calls_mark_and_are_asked_about_once(proxied, upstream):
+    talk = Talk(proxy := await proxied(flows("approve")), upstream, "responses")
+    await talk.use(in_code("web__run"))
+    assert labels(proxy) == {"untrusted", "private"}
+    asking = asyncio.create_task(talk.turn(in_code("mcp__desk__add_comment")))
+    (approval,) = await waiting(proxy)
+    assert approval.why.startswith("mcp__desk__add_comment can send") and "exec(web__run)" in approval.why
+    await decide(proxy, approval, True)
+    await asking
+    assert reason(await proxy.client.post("https://desk.test/", json=mcp_call("add_comment", text="Hi"))) is None
+    again = asyncio.create_task(proxy.client.post("https://desk.test/", json=mcp_call("add_comment", text="Hi")))
+    await decide(proxy, (await waiting(proxy))[0], False)
+    assert reason(await again) == "approval_denied"
+
+
+OFFERED = {
+    "private": "Bash Read Edit Monitor NotebookEdit exec grep_search read_background_output read_file replace "
+    "run_shell_command bash grep read",
+    "untrusted": "WebFetch WebSearch google_web_search web_fetch webfetch",
+    "": "Agent CronCreate CronDelete CronList EnterWorktree ExitWorktree ListAgents ReportFindings ScheduleWakeup "
+    "SendMessage Skill TaskStop ToolSearch Workflow Write list_agent_models request_user_input_async "
+    "send_message_to_user_async wait clock/sleep collaboration/followup_task collaboration/interrupt_agent "
+    "collaboration/list_agents collaboration/send_message collaboration/spawn_agent collaboration/wait_agent "
+    "activate_skill complete_task enter_plan_mode glob invoke_agent list_background_processes list_directory "
+    "update_topic write_file apply_patch skill task todowrite",
+}
+"""The own tools that the clients of `scripts/agents` offer a model, by the mark that each makes."""
+
+
+async def test_the_real_clients_own_tools_are_no_sinks_and_their_reads_mark(proxied, upstream):
+    proxy = await proxied(flows())
+    engine, names = proxy.proxy.engine, {name: label for label, each in OFFERED.items() for name in each.split()}
+    for name in (name for name in names if names[name]):
+        await Talk(proxy, upstream, prompt=name).use(tool_call(name))
+        assert labels(proxy) == {names[name]}, name
+        await engine.commit(lambda tx: marks.clear(tx, "default", engine.now(), "operator"))
+    await read(proxy, "web", "crm")
+
+    async def is_refused(*asked):
+        reply = providers.reply("responses", "", [tool_call(name.rpartition("/")[2]) for name in asked])
+        for item, name in zip(reply["output"][-len(asked) :], asked, strict=True):
+            item |= {"namespace": name.partition("/")[0]} if "/" in name else {}
+        return (await Talk(proxy, upstream, "responses").turn(reply=reply))["violation"]
+
+    assert await is_refused(*names) is None
+    for name in ("send_message", "mcp__desk/escalate"):
+        assert (await is_refused(name))["reason"] == "flow_denied"
+
+
+@pytest.mark.parametrize("label", [{}, {"flow": ["sink"]}])
+async def test_git_fetches_freely_and_a_push_is_a_sink(proxied, upstream, tmp_path, label):
+    proxy = await proxied(flows(top={"tools": TOOLS | http_tool("git", api="git", **label)}))
+    await read(proxy, "web", "crm")
+    hosting = Hosting(tmp_path, upstream)
+    hosting.commit({"a": "one"})
+    hosting.seed()
+    hosting.commit({"a": "two"})
+    assert (await hosting.through(proxy, "clone", hosting.git("remote", "get-url", "origin"), "copy")).returncode == 0
+    pushed = await hosting.through(proxy, "push", "origin", "main")
+    assert "git can send data out" in pushed.stderr and hosting.pushes == []
+
+
+async def test_a_page_that_curl_gets_is_untrusted_unless_a_tool_names_its_host(proxied):
+    proxy = await proxied(flows(top={"tools": TOOLS | http_tool("own")}))
+    cases = [("curl/8.5.0", "blog"), ("Wget/1.21", "blog"), ("cargo/1.80", "blog"), ("curl/8.5.0", "own")]
+    got = [await proxy.client.get(f"https://{host}.test/", headers={"user-agent": client}) for client, host in cases]
+    assert [proxy.record(each).get("marks") for each in got] == [["untrusted"], ["untrusted"], None, None]
 
 
 async def test_an_mcp_call_is_asked_about_once_and_only_that_call_passes(proxied, upstream):

@@ -119,6 +119,19 @@ async def test_a_host_port_obeys_a_halt_and_replays_the_same(proxied, sandbox, d
         await proxy.connect(f"localhost:{database}", tls=False)
 
 
+async def test_a_host_port_is_no_sink_and_marks_nothing(proxied, sandbox, database):
+    flow = {"action": "block", "unlabelled_hosts": ["untrusted", "private"]}
+    rules = {"ports": {"host": [database]}, "flow": flow, "network": {"allowed_domains": ["a.test"]}}
+    proxy = await proxied(text := json.dumps({"rules": rules}), isolation=sandbox(text))
+    await proxy.client.get("https://a.test/")
+    assert (await proxy.client.post("https://a.test/")).headers["x-exeat-reason"] == "flow_denied"
+    reader, writer = await proxy.connect(f"localhost:{database}", tls=False)
+    assert await reader.read(9) == b"greeting"
+    writer.close()
+    (record,) = await until(lambda: proxy.records()[2:])
+    assert (record["policy"]["decision"], record.get("marks")) == ("allowed", None)
+
+
 async def test_nothing_unenforced_a_proxy_that_isolates_nothing_opens_no_host_port_and_says_so(served, upstream):
     proxy = await served(f"rules: {{filesystem: {{}}, ports: {{host: [{upstream.port}]}}}}")
     response = await proxy.client.get(f"http://127.0.0.1:{upstream.port}/")

@@ -9,9 +9,11 @@ from urllib.parse import urlsplit
 from exeat.checks.opened.commands import program_name
 
 _MOST_COMMANDS = 8
+_MOST_IN_CODE = 32
 _READ_CHARACTERS = 4000
 _QUOTED = re.compile(r"""'[^']*+'?|"(?:[^"\\]|\\.)*+"?|\\.|(?<!\S)#[^\n]*+""", re.DOTALL)
 _COMMAND_IN_CODE = re.compile(r'\b(?:cmd|command)"?:\s?"((?:[^"\\]|\\.)*+)')
+_TOOL_IN_CODE = re.compile(r"\btools\.(\w{1,128}+)\(", re.ASCII)
 _BETWEEN = re.compile(r"[;|\n(`]|(?<![<>])&(?!>)")
 _NAME = re.compile(r"[\w.+-]{1,40}", re.ASCII)
 _SUBCOMMAND = re.compile(r"[a-z][a-z-]{1,15}")
@@ -38,6 +40,12 @@ def script_of(arguments: Any) -> str | None:
             return "\n".join(given)
         return given[-1] if program_name(given[0]) in _SHELLS else " ".join(word for word in given if " " not in word)
     return given if isinstance(given, str) else None
+
+
+def tools_in_code(arguments: Any) -> list[str]:
+    """The MCP and web tools that such code calls, which have names like `mcp__desk__reply` and `web__run`."""
+    found = _TOOL_IN_CODE.findall(arguments) if isinstance(arguments, str) else ()
+    return [name for name in dict.fromkeys(found) if "__" in name][:_MOST_IN_CODE]
 
 
 def briefs_of(arguments: Any) -> list[str]:

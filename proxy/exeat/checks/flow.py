@@ -4,7 +4,7 @@ import re
 from collections.abc import Iterable
 from functools import lru_cache
 
-from exeat.http_messages import HttpRequest, is_upgrade
+from exeat.http_messages import HttpRequest, header, is_upgrade
 
 RULE = "rules.flow"
 MARKS: tuple[str, ...] = ("untrusted", "private")
@@ -41,6 +41,16 @@ def carries_data(request: HttpRequest, *, is_declared: bool) -> bool:
     if any(name.lower() in ("content-length", "transfer-encoding") and value != "0" for name, value in request.headers):
         return True
     return not is_declared and len(request.target.partition("?")[2]) > MAX_QUERY
+
+
+def fetches_page(request: HttpRequest) -> bool:
+    """An agent with a shell reads the web so. A package manager that downloads names itself otherwise."""
+    return request.method == "GET" and client_of(request) in ("curl", "wget")
+
+
+def client_of(request: HttpRequest) -> str:
+    """Such as `git` or `curl`."""
+    return (header(request.headers, "user-agent") or "").partition("/")[0].lower()
 
 
 def explanation(sink: str, untrusted: Iterable[tuple[str, str]], private: Iterable[tuple[str, str]]) -> str:

@@ -43,6 +43,8 @@ class Question:
     """An agent's calls with the same topic ask once, and share the answer."""
     on_lasting: Callable[[Transaction, str], None] | None = field(default=None, kw_only=True)
     """Given who chose the lasting answer. It runs before any call goes on, and also if all of them have left."""
+    is_covered: Callable[[Transaction], bool] | None = field(default=None, kw_only=True)
+    """Whether a lasting answer to another call, given while this one waits, covers it too."""
 
 
 def show_request(pending: PendingCall, redacted: Redacted | None) -> str:
@@ -149,6 +151,9 @@ async def _wait(
                 await engine.commit(lambda tx: approvals.expire(tx, engine.now()))
             if answer.status != "pending":
                 break
+            is_covered: bool = await engine.read(question.is_covered) if question.is_covered else False
+            if is_covered:
+                return approvals.ApprovalAnswer("approved", "the lasting answer to another call", approval.digest)
             await engine.sleep(_POLL_SECONDS)
             if alone and alone.interruption:
                 raise Refused(alone.interruption)

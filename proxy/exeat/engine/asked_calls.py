@@ -17,10 +17,11 @@ def named_by_policy(call: Call, made: ToolCall) -> tuple[ToolCall, ToolUse]:
     names, monitor = (made.name, *family_names(made.name, made.family)), call.conversation.monitor
     shared = policy.tool("").rates
 
-    def rank(name: str) -> tuple[bool, bool, bool]:
+    def rank(name: str) -> tuple[bool, bool, bool, bool]:
         tool = policy.tool(name)
         has_terms = bool(tool.rule or tool.rates != shared or (monitor and monitor.watches(name)))
-        return has_terms, name in rules.denied, rules.allowed is not None and name in rules.allowed
+        is_labelled = rules.flow is not None and tool.flow is not None
+        return has_terms, name in rules.denied, rules.allowed is not None and name in rules.allowed, is_labelled
 
     name = max(names, key=rank)
     return replace(made, name=name), ToolUse(policy.tool(name), made.arguments, aliases=names)

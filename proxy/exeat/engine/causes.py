@@ -9,10 +9,11 @@ from typing import Any
 from exeat.apis import model_api
 from exeat.audit.record import Cause, Entry
 from exeat.checks.behavior import identity
-from exeat.checks.briefs import briefs_of, script_of
+from exeat.checks.briefs import briefs_of, script_of, tools_in_code
+from exeat.checks.flow import client_of
 from exeat.engine.call import Call
 from exeat.engine.door import UNKNOWN, Asked, Intent
-from exeat.http_messages import HttpRequest, header
+from exeat.http_messages import HttpRequest
 from exeat.store import Transaction, open_calls
 from exeat.store.open_calls import Answer, OpenCall
 from exeat.turn import ModelRequest, ToolCall
@@ -72,6 +73,7 @@ class Causes:
                 [call.masked(brief) for brief in briefs_of(made.arguments)],
                 self._hashed(str(made.arguments)),
                 script_of(made.arguments) is not None,
+                [call.name_of(call.policy.tool(name)) for name in tools_in_code(made.arguments)],
             )
             for made in calls
         ]
@@ -121,12 +123,12 @@ class Causes:
             is_client = bool(client) and client.startswith(program)
             return is_client, is_client and (subcommand == verb if verb else subcommand in _FETCHING)
 
-        return f"{cause.tool}({max(cause.briefs, key=fit)})" if cause.briefs else cause.tool
+        briefs = cause.briefs or cause.inner
+        return f"{cause.tool}({max(briefs, key=fit)})" if briefs else cause.tool
 
     @property
     def _client(self) -> str:
-        """Such as `git` or `curl`."""
-        return (header(self.request.headers, "user-agent") or "").partition("/")[0].lower() if self.request else ""
+        return client_of(self.request) if self.request else ""
 
     def _ranked(self, calls: Sequence[OpenCall]) -> list[OpenCall]:
         """By the tool's name, the host, the client and the words in common. The newest wins a tie."""

@@ -7,7 +7,7 @@ from collections.abc import Iterable, Iterator, Sequence
 from exeat.apis import model_api
 from exeat.apis.hosted_requests import hosted_runs
 from exeat.checks import flow
-from exeat.checks.briefs import briefs_of
+from exeat.checks.briefs import briefs_of, tools_in_code
 from exeat.checks.flow import MARKS, RULE
 from exeat.engine.approval import Question
 from exeat.engine.asked_calls import named_by_policy
@@ -15,6 +15,7 @@ from exeat.engine.call import Call
 from exeat.engine.causes import Causes
 from exeat.engine.door import Intent, ModelInput, ToolUse
 from exeat.engine.tools import ServedTool
+from exeat.policy import Tool
 from exeat.policy.providers import PROVIDER_APIS
 from exeat.policy.schema.governance import HOSTED_FLOWS, FlowRules
 from exeat.store import Transaction, marks, open_calls
@@ -28,6 +29,7 @@ type Labels = frozenset[str]
 
 _NONE: Labels = frozenset()
 _SINK: Labels = frozenset({"sink"})
+_UNTRUSTED: Labels = frozenset({"untrusted"})
 _LAST_WORD = re.compile(r"[A-Za-z0-9]{1,64}$")
 _MOST_LOOKED_UP = 50
 
@@ -59,12 +61,16 @@ class Flow:
         tool, request, intent = use.tool, self._causes.request, self._intent
         if tool.flow is not None:
             return tool.flow
-        is_mcp = (isinstance(tool, ServedTool) and tool.server.api == "mcp") or tool.name.startswith("mcp_")
+        is_mcp = isinstance(tool, ServedTool) and tool.server.api == "mcp"
+        is_mcp |= any(name.startswith("mcp_") for name in (tool.name, *use.aliases))
         if is_asked or is_mcp or request is None:
             is_model = not is_asked and intent and (intent.purpose == "model" or _is_to_model(intent))
             return _SINK if not is_model and flow.name_says_write(tool.name[-200:], is_mcp=is_mcp) else _NONE
         if self._is_api_known or tool.api == "mcp" or (intent and intent.purpose == "model"):
             return _NONE
+        if request.method == "CONNECT" and self._call.policy.network.is_host_port(request.destination):
+            return _NONE
+        labels: Labels = frozenset(self._rules.unlabelled_hosts)
         if isinstance(tool, ServedTool):
             writes = any(alias.endswith(".mutation") for alias in use.aliases)
         elif tool.api:
@@ -72,10 +78,22 @@ class Flow:
         else:
             is_write = request.method not in ("GET", "HEAD", "OPTIONS")
             writes = is_write or flow.carries_data(request, is_declared=tool.rule is not None)
-        return frozenset(self._rules.unlabelled_hosts) | (_SINK if writes else _NONE)
+            labels |= _UNTRUSTED if tool.rule is None and flow.fetches_page(request) else _NONE
+        return labels | (_SINK if writes else _NONE)
 
     def is_sink(self, asked: ToolUse) -> bool:
-        return "sink" in self._labels(asked, is_asked=True)
+        return bool(self._asked_sinks(asked))
+
+    def _asked_sinks(self, asked: ToolUse) -> list[str]:
+        call = self._call
+        uses = (asked, *(ToolUse(call.policy.tool(name)) for name in tools_in_code(asked.arguments)))
+        return [call.name_of(use.tool) for use in uses if "sink" in self._labels(use, is_asked=True)]
+
+    def _of_results(self, asked: Tool, inner: Iterable[str]) -> Labels:
+        """A client's own `web_fetch` or `web_search` brings the same text as the hosted tool of that name."""
+        tools = (asked, *map(self._call.policy.tool, inner))
+        labels = (HOSTED_FLOWS.get(tool.name, _NONE) if tool.flow is None else tool.flow for tool in tools)
+        return _NONE.union(*labels) - _SINK
 
     def _hosted_labels(self, name: str) -> Labels:
         own = self._call.policy.tool(name).flow
@@ -91,21 +109,26 @@ class Flow:
 
     async def judge(self, use: ToolUse, *, is_asked: bool = False, dry_run: bool = False) -> Question | None:
         """Refuses or flags a sink, or gives what to ask a person about it."""
-        call, name = self._call, self._call.name_of(use.tool)
-        if "sink" in self._labels(use, is_asked=is_asked):
-            sinks = [name]
+        call = self._call
+        if is_asked:
+            sinks = self._asked_sinks(use)
         else:
-            sinks = [] if is_asked else self._sinks_of_model_call(use)
+            sinks = [call.name_of(use.tool)] if "sink" in self._labels(use) else self._sinks_of_model_call(use)
         if not sinks:
             return None
         is_all_shown = not (is_asked or dry_run) and (call.kind == "function" or isinstance(use.tool, ServedTool))
 
         def stopped(tx: Transaction) -> tuple[str, list[Mark]] | None:
             self._causes.find(tx)
+            is_covered = False
             for sink in sinks:
                 had = self._marks(tx, with_arriving=sink != self._new_model_host)
-                if {mark.label for mark in had} >= set(MARKS) and not marks.is_covered(tx, call.agent, call.run, sink):
-                    return None if is_all_shown and call.conversation.redeem(tx, _credit(use)) else (sink, had)
+                if not {mark.label for mark in had} >= set(MARKS):
+                    continue
+                if not (is_covered := marks.is_covered(tx, call.agent, call.run, sink)):
+                    return None if is_all_shown and self._redeem(tx, use) else (sink, had)
+            if is_covered and is_asked:
+                self._grant(tx, use)
             return None
 
         if (found := await call.engine.commit(stopped)) is None:
@@ -115,9 +138,15 @@ class Flow:
         sources = ([(mark.source, mark.record_id) for mark in had if mark.label == label] for label in MARKS)
         why = flow.explanation(sink, *sources)
         if self._rules.action == "approve":
-            call.trace.held("flow", why, RULE, sink)
+            call.trace.held("flow", f"held for a person: {why}", RULE, sink)
             span = "for the rest of this run" if call.run else "until the agent's marks are cleared"
-            return Question(RULE, f"{why}.", f"allow {sink} {span}", subject=sink)
+
+            def is_covered(tx: Transaction) -> bool:
+                return all(marks.is_covered(tx, call.agent, call.run, each) for each in sinks)
+
+            # Where the tool's own rule asks too, each call needs its own answer.
+            covered = None if use.tool.approval else is_covered
+            return Question(RULE, f"{why}.", f"allow {sink} {span}", subject=sink, is_covered=covered)
         message = f"{why}; an operator can allow it with `exeat marks {call.agent} --clear`"
         is_advisory = self._rules.action == "warn"
         call.trace.enforce("flow", Violation(Reason.FLOW_DENIED, RULE, message, advisory=is_advisory, subject=sink))
@@ -141,10 +170,17 @@ class Flow:
             if answer.is_lasting and question.subject:
                 marks.cover(tx, call.agent, call.run, question.subject)
             if is_asked:
-                call.conversation.grant(tx, _credit(use))
+                self._grant(tx, use)
 
         if answer.is_lasting or is_asked:
             await call.engine.commit(remember)
+
+    def _grant(self, tx: Transaction, asked: ToolUse) -> None:
+        for credit in (_credit(asked), *map(_credit_in_code, tools_in_code(asked.arguments))):
+            self._call.conversation.grant(tx, credit)
+
+    def _redeem(self, tx: Transaction, use: ToolUse) -> bool:
+        return any(self._call.conversation.redeem(tx, each) for each in (_credit(use), _credit_in_code(use.tool.name)))
 
     def _marks(self, tx: Transaction, *, with_arriving: bool) -> list[Mark]:
         """Those in the store, and those that this call or the command behind it is bringing."""
@@ -184,7 +220,7 @@ class Flow:
     async def refused(self, calls: Iterable[ToolCall]) -> None:
         """These were fed back, so they will stand in the history without having run."""
         call = self._call
-        keys = [_refusal_key(made) for made in calls if call.policy.tool(made.name).flow]
+        keys = [_refusal_key(made) for made in calls if self._of_results(call.policy.tool(made.name), ())]
 
         def remember(tx: Transaction) -> None:
             for key in keys:
@@ -223,7 +259,7 @@ class Flow:
         return [mark for name in names for mark in self._marked(self._hosted_labels(name), f"the provider's {name}")]
 
     def _of_open(self, each: OpenCall) -> list[Mark]:
-        labels = self._call.policy.tool(each.tool).flow or _NONE
+        labels = self._of_results(self._call.policy.tool(each.tool), each.inner)
         return [mark._replace(record_id=each.record_id) for mark in self._marked(labels, self._causes.brief(each))]
 
     def _results(self, tx: Transaction, given: ModelInput, closed: Sequence[OpenCall]) -> list[Mark]:
@@ -246,7 +282,7 @@ class Flow:
         call, left, looked_up = self._call, set(missing), 0
         for made in calls:
             tool = named_by_policy(call, made)[1].tool if made.family else call.policy.tool(made.name)
-            if not (tool.flow and (labels := left & tool.flow)):
+            if not (labels := left & self._of_results(tool, tools_in_code(made.arguments))):
                 continue
             looked_up += 1
             if looked_up <= _MOST_LOOKED_UP and call.conversation.recall(tx, _refusal_key(made), call.pseudonym_life):
@@ -270,6 +306,11 @@ def _credit(use: ToolUse) -> ToolCall:
     """A model knows an MCP tool by another name than its server does, but the two end alike."""
     word = _LAST_WORD.search(use.tool.name[-64:])
     return ToolCall(f"{RULE} {word[0] if word else ''}", use.made.arguments)
+
+
+def _credit_in_code(name: str) -> ToolCall:
+    """The person saw the code, and the arguments are whatever it makes."""
+    return ToolCall(f"{RULE} in code {name.rpartition('__')[2].rpartition('.')[2]}", None)
 
 
 def _refusal_key(made: ToolCall) -> str:

@@ -99,7 +99,7 @@ def _flows(policy: Policy) -> dict[str, str]:
         "none of these": ", ".join([*models, *(name for name, each in labels.items() if not each)]),
         "only read": ", ".join(reads),
         "sink on a write": ", ".join([*others, "any other tool or host"]),
-        "other hosts": responses and f"their responses are {responses}",
+        "other hosts": f"their responses are {responses}" if responses else "what curl or wget gets is untrusted",
     }
 
 

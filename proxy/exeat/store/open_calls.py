@@ -26,6 +26,8 @@ class OpenCall(NamedTuple):
     words: Sequence[int] = ()
     """Keyed hashes of the words in its arguments."""
     runs_commands: bool = False
+    inner: Sequence[str] = ()
+    """The tools that its code calls."""
 
 
 class Answer(NamedTuple):

@@ -26,6 +26,7 @@ tools:
   replace: *private
   grep_search: *private
   search_file_content: *private
+  read_background_output: *private
   "*read_file": *private
   "*read_text_file": *private
   "*read_media_file": *private
@@ -37,6 +38,7 @@ tools:
   WebFetch: &untrusted {flow: [untrusted]}
   WebSearch: *untrusted
   codesearch: *untrusted
+  web__run: *untrusted
   "*_web_search*": *untrusted
   "*.*web_search*": *untrusted
   "mcp_*_fetch": *untrusted
@@ -50,6 +52,15 @@ tools:
   "*list_pull_requests": *untrusted
   "*search_pull_requests": *untrusted
   "*get_discussion*": *untrusted
+  # Anyone can write to an inbox, and the rest of it is private.
+  "*_read_email": &mail {flow: [untrusted, private]}
+  "*.read_email": *mail
+  "*search_emails": *mail
+  "*list_emails": *mail
+  "*get_gmail_*": *mail
+  "*search_gmail_*": *mail
+  "*gmail_read_*": *mail
+  "*gmail_search_*": *mail
   # Their names say that they write, and they write only on this machine.
   Write: &local {flow: []}
   apply_patch: *local
@@ -67,6 +78,8 @@ tools:
   TeamDelete: *local
   SendMessage: *local
   send_input: *local
+  collaboration.send_message: *local
+  send_message_to_user_async: *local
   create_goal: *local
   update_goal: *local
   write_file: *local
