@@ -188,7 +188,7 @@ def _pushes(policy: Policy) -> Iterator[Gap]:
         yield Gap(
             "a key that is typed over another in a pushed file",
             f"Through {thin}, git sends only the changed characters of a file that the server has, which may be too "
-            "little of a key to know it by. Set rules.inspection.git_whole_files to have such files searched whole.",
+            "little of a key to recognise. Set rules.inspection.git_whole_files to have such files searched whole.",
         )
 
 

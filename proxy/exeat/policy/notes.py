@@ -18,6 +18,7 @@ type _Notes = Iterator[tuple[str, str]]
 """A dotted key, and what to say about it."""
 
 _MAX_OF_A_KIND = 12
+_NOT_ALLOWED = "which the network rules do not allow; see rules.network.allowed_domains and denied_domains"
 _LIST_HOSTS = "list hosts under rules.network.allowed_domains"
 
 
@@ -111,7 +112,7 @@ def _tools(policy: Policy) -> _Notes:
             continue
         for host in dict.fromkeys(match.host for match in spec.match):
             if is_unreachable(policy, host):
-                yield key, f"the tool {name} is on {host}, which the network rules do not allow"
+                yield key, f"the tool {name} is on {host}, {_NOT_ALLOWED}"
         for match in spec.match:
             if (other := first.setdefault(match, name)) != name:
                 yield key, f"the tool {name} has the same match as {other}, and wins because it comes later"
@@ -124,7 +125,7 @@ def _tools(policy: Policy) -> _Notes:
             if is_unreachable(policy, host):
                 yield (
                     f"credentials.{name}",
-                    f"the credential {name} is for {host}, which the network rules do not allow",
+                    f"the credential {name} is for {host}, {_NOT_ALLOWED}",
                 )
             elif (example := _example(host)) and policy.network.tunnel.match(example):
                 yield f"credentials.{name}", f"the credential {name} cannot be added on {host}, which is tunnelled"

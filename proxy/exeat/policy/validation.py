@@ -61,7 +61,7 @@ class Faults:
             return
         found = ((Node(None, file, line).where, cause) for file, line, cause in sorted(self._found))
         lines = [printable(f"{where}: {cause}"[:_MAX_LINE]) for where, cause in found]
-        more = ["and more; mend these first"] if len(lines) > _MAX_SHOWN else []
+        more = ["and more; fix these first"] if len(lines) > _MAX_SHOWN else []
         raise PolicyValidationError("\n".join(lines[:_MAX_SHOWN] + more))
 
 
