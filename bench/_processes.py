@@ -25,16 +25,18 @@ MIB = 1 << 20
 
 # Every limit is checked on every call, and none is ever reached.
 _POLICY = """
+extends: preset:coding-tools
 tools:
   chat: {match: {host: "ADDRESS", path: /v1/chat/completions}, api: openai}
   agent:
     match: {host: "ADDRESS", path: /v1/messages}
     api: anthropic
     rules: {pii_redaction: {strategy: pseudonym}, secret_detection: {strategy: pseudonym}}
-  download: {match: {host: "ADDRESS", path: /download}, cost_usd: 0.001}
+  download: {match: {host: "ADDRESS", path: /download}, cost_usd: 0.001, flow: []}
   admin: {match: {host: "ADDRESS", path: /admin}}
 rules:
   denied_tools: [admin]
+  flow: {}
   network: {allowed_domains: ["ADDRESS"], allowed_private: [127.0.0.1/32]}
   pii_redaction: {enabled: true}
   secret_detection: {enabled: true, action: redact}

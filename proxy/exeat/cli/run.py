@@ -146,6 +146,7 @@ async def _run(
 ) -> int:
     from exeat import launch, runs
     from exeat.addons.listeners import url_of
+    from exeat.addons.proxy import tune_process
     from exeat.engine.keyring import with_stand_ins
     from exeat.launch.git_over_https import git_variables
     from exeat.launch.halting import until_halted
@@ -162,6 +163,7 @@ async def _run(
     def watched(program: Coroutine[Any, Any, int]) -> Coroutine[Any, Any, int]:
         return until_halted(proxy.engine, program) if stop_on_halt else program
 
+    tune_process(proxy.upkeep)
     proxy.start()
     try:
         if admin:
