@@ -15,6 +15,7 @@ from exeat.audit.chain import Tampered
 from exeat.audit.checkpoint_log import read_checkpoints
 from exeat.audit.keys import read_public_keys
 from exeat.audit.proofs import read_proofs
+from exeat.audit.record import Cause, Continues, OriginCount
 from exeat.audit.trail_file import Unanchored, checkpoint_line, verify_file
 from exeat.audit.verifier import Evidence
 from exeat.errors import AuditError
@@ -114,6 +115,18 @@ def test_tampering_shows_when_any_field_is_removed(export):
     records = export.records
     for path in places(records[5]):
         assert export.judge([*records[:5], edited(records[5], path, ...), *records[6:]]) == ("a", 5), path
+
+
+def test_tampering_shows_when_a_field_that_few_records_have_is_removed(store, tmp_path):
+    origins, cause = (OriginCount("email", "request", "restored", 1),), Cause("1", "Bash", (Cause("2", "Read"),))
+    rare = {"marks": ("private",), "run": "3", "continues": Continues("4", "retry"), "during": "Bash(git push)"}
+    fill(store, 2, "a", origins=origins, cause=cause, **rare)
+    lines = exported(notary := notary_of(store))
+    export = Export(tmp_path / "trail.jsonl", evidence_of(notary), lines)
+    assert export.judge(lines) == "ok"
+    first, second = export.records
+    for name in ("origins", "cause", *rare):
+        assert export.judge([first, edited(second, (name,), ...)]) == ("a", 1), name
 
 
 @settings(max_examples=200)

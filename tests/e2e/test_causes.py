@@ -9,6 +9,7 @@ from exeat.console.options import admin_token
 from tests.support import providers
 from tests.support.fake_secrets import fake
 from tests.support.governing import Clock, ask, behavior, decide, http_tool, policy, says, waiting
+from tests.support.redacting import assert_kept_nowhere
 from tests.support.talking import Talk, tool_call
 
 PUSH = "https://forge.test/shop.git/git-receive-pack"
@@ -114,6 +115,13 @@ async def test_no_leak_of_a_commands_arguments_into_the_store(proxied, upstream)
     assert (await call_to(proxy))["during"] == "Bash(mysql)"
     stored = b"".join(path.read_bytes() for path in proxy.state.path.glob("*.db*"))
     assert b"mysql" in stored and not any(word in stored for word in (token.encode(), b"heron", b"plover"))
+
+
+async def test_no_leak_of_a_secret_that_names_the_file_of_an_open_call(proxied, upstream):
+    proxy, token = await proxied(policy(secret_detection={"action": "warn"})), fake("github_token")
+    await Talk(proxy, upstream).turn(tool_call("Read", file_path=f"/keys/{token}"))
+    assert (await call_to(proxy))["during"].startswith("Read(")
+    await assert_kept_nowhere(proxy, token)
 
 
 async def test_the_consoles_timeline_puts_calls_and_marks_under_their_turns(proxied, upstream):

@@ -13,6 +13,7 @@ import pytest
 from exeat import Plugin
 from exeat.addons.dialer import Dialer
 from exeat.addons.upstream import ServerSide
+from exeat.audit import capture
 from exeat.engine import pipeline, tools
 from exeat.engine.call import HEAVY_BYTES
 from exeat.engine.doors import http
@@ -20,10 +21,12 @@ from exeat.engine.kinds import Kind
 from exeat.errors import AuditError
 from exeat.policy import Policy
 from exeat.redact import BodyStream, Inspection
-from exeat.store import ledger
+from exeat.store import ledger, marks, pseudonyms, tool_pins
 from tests.support import wire
 from tests.support.fake_secrets import fake
+from tests.support.governing import http_tool, policy
 from tests.support.proxying import Reply, events, until
+from tests.support.recordings import rpc
 from tests.support.wire import endings
 
 CRASHED = ("refused", "internal_error")
@@ -63,6 +66,26 @@ async def test_fail_closed_at_a_crash_in_any_stage(
     assert await endings(proxy, 1) == [CRASHED]
     assert "quoted-traffic" not in response.text + str(proxy.records()) + str(capsys.readouterr())
     assert (await proxy.client.get("https://a.test/")).status_code == 200
+
+
+@pytest.mark.parametrize(("owner", "name"), [(marks, "of"), (pseudonyms, "since"), (tool_pins, "changed")])
+async def test_fail_closed_when_what_is_remembered_of_an_agent_cannot_be_read(
+    proxied, upstream, monkeypatch, owner, name
+):
+    rules = {"flow": {}, "tool_pinning": {}, "secret_detection": {"strategy": "pseudonym"}}
+    proxy = await proxied(policy({"tools": http_tool("crm", api="mcp")}, **rules))
+    with monkeypatch.context() as patch:
+        patch.setattr(owner, name, crash)
+        await proxy.client.post("https://crm.test/", json=rpc("send"))
+    assert upstream.requests == []
+    assert await endings(proxy, 1) == [CRASHED]
+
+
+async def test_one_record_even_if_its_capture_cannot_be_sealed(proxied, upstream, monkeypatch):
+    proxy = await proxied()
+    monkeypatch.setattr(capture, "seal_sharing", crash)
+    assert (await proxy.client.post("https://a.test/", json={})).status_code == 503
+    assert await endings(proxy, 1) == [CRASHED]
 
 
 @pytest.mark.parametrize("mode", ["log", "redact", "replace", "halt"])

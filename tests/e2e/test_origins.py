@@ -409,6 +409,19 @@ async def test_origins_expire_with_the_pseudonyms(proxied, upstream):
     assert [seen.json() for seen in upstream.requests[1:]] == [{"token": KEY}, page]
 
 
+async def test_honest_work_what_a_model_wrote_still_returns_when_an_older_value_expires(proxied, upstream):
+    proxy = await proxied(POLICY, clock=(clock := Clock(1_800_000_000_000_000)))
+    upstream.reply = says("chat")
+    await ask(proxy, "chat", KEY)
+    clock.advance(29 * 86_400)
+    upstream.reply = says("chat", COMPOSE)
+    await ask(proxy, "chat")
+    clock.advance(2 * 86_400)
+    upstream.reply = says("chat")
+    await ask(proxy, "chat", COMPOSE)
+    assert upstream.requests[-1].json() == providers.request("chat", COMPOSE)
+
+
 async def test_the_summary_says_what_was_replaced_and_restored_and_warns_of_what_was_not(proxied, upstream):
     proxy, upstream.reply = await proxied(POLICY), KEY
     theirs = (await proxy.client.get("https://a.test/")).text

@@ -38,6 +38,8 @@ def told(text):
             HOST + "rules: {resource_limits: {max_cost_usd: 1, default_max_output_tokens: 9}}",
         ),
         ("resources or prompts", SERVER % "api: mcp, approval: required", SERVER % "api: mcp"),
+        ("as it first sees it", "rules: {tool_pinning: {}}", HOST),
+        ("in a writable folder", "rules: {filesystem: {writable: [.]}}", HOST),
         ("builds the name", "rules: {sensitive_files: {}}", HOST),
     ],
 )

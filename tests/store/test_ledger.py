@@ -110,6 +110,14 @@ def test_a_refusal_takes_nothing_from_any_limit_and_the_final_reason_wins(store)
     assert [Call(store, rates=limits["rates"][1:]).reason for _ in range(2)] == [None, "rate_limit"]
 
 
+def test_limits_hold_when_a_channel_that_took_no_slot_ends(store):
+    one = {"concurrency": [ConcurrencyRule(tool=None, limit=1, rule="rules.rate_limits.global_limit")]}
+    channel = Call(store, occupies=False, **one)
+    assert Call(store, **one).reason is None
+    channel.settle()
+    assert Call(store, **one).reason == "rate_limit"
+
+
 def test_concurrency_counts_calls_in_flight(store):
     two = {"concurrency": [ConcurrencyRule(tool="git*", limit=2, rule="rules.rate_limits.per_tool")]}
     Call(store, tool="search")
