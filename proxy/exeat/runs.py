@@ -12,6 +12,13 @@ _IN_ENVIRONMENT = re.compile(rb"(?:^|\0)%s=([0-9a-f-]{36})\0" % VARIABLE.encode(
 _PARENT = re.compile(r"^PPid:\s*([0-9]+)", re.MULTILINE)
 
 
+def is_isolated() -> bool:
+    """Whether this process lives under `--isolate`, where process 1 is a fork of the launcher's keeper."""
+    with contextlib.suppress(OSError):
+        return b"\nfrom inside.keeper import main\n" in Path("/proc/1/cmdline").read_bytes()
+    return False
+
+
 def enclosing_run() -> str:
     """Empty if there is none. Agents start MCP servers with a bare environment, so the ancestors are asked too."""
     if _NAME.fullmatch(own := os.environ.get(VARIABLE, "")):

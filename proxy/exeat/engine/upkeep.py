@@ -37,7 +37,7 @@ class Upkeep:
         self.every(_TOTALS_SECONDS, self._fold_totals)
 
     def every(self, seconds: float, chore: Callable[[], Awaitable[None]]) -> None:
-        self._tasks.append(asyncio.create_task(_repeat(seconds, chore)))
+        self._tasks.append(asyncio.create_task(repeat(seconds, chore)))
 
     async def stop(self, *, agents_gone: bool = False) -> None:
         """Call after the last call has ended. With `agents_gone`, their conversations and marks are over too."""
@@ -111,7 +111,7 @@ class Upkeep:
             pass
 
 
-async def _repeat(seconds: float, chore: Callable[[], Awaitable[None]]) -> None:
+async def repeat(seconds: float, chore: Callable[[], Awaitable[None]]) -> None:
     """A fault is logged when it first appears, and the chore is tried again."""
     last_fault = None
     while True:

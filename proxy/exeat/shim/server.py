@@ -14,6 +14,7 @@ from collections.abc import Callable
 from dataclasses import asdict
 from decimal import Decimal, InvalidOperation
 from typing import Any, NamedTuple, cast, get_args
+from urllib.parse import parse_qsl
 
 from exeat import __version__
 from exeat.audit.capture import Form
@@ -32,6 +33,7 @@ from exeat.formats.json_load import load
 from exeat.formats.limits import MAX_DECODED_BYTES, MIB
 from exeat.http_messages import HttpResponse, header
 from exeat.policy import Policy
+from exeat.shim.mcp import bridge, host
 from exeat.violation import Reason, Refused, Violation
 
 type Head = dict[str, Any]
@@ -293,23 +295,31 @@ def _cost(cost: Head) -> CostInfo:
 
 
 async def answer(engine: Engine, arrival: Arrival, client: Downstream) -> None:
-    """`GET /v1/ping` names the proxy and the agent. `GET /v1/call` turns the connection into one call."""
+    """`GET /v1/ping` names the proxy and the agent. `GET /v1/call` turns the connection into one call.
+
+    `GET /v1/mcp` turns it into the streams of an isolated program's MCP server.
+    """
     route = (arrival.request.method, arrival.request.target)
-    if route == ("GET", "/v1/call") and header(arrival.request.headers, "x-exeat-protocol") == PROTOCOL:
-        await _upgrade(engine, arrival, client)
+    protocol, (path, _, query) = header(arrival.request.headers, "x-exeat-protocol"), route[1].partition("?")
+    if route == ("GET", "/v1/call") and protocol == PROTOCOL:
+        if _upgrade(arrival, client, PROTOCOL):
+            await _Connection(engine, arrival.agent, client).run()
+    elif (route[0], path, protocol) == ("GET", bridge.PATH, bridge.PROTOCOL) and engine.isolation:
+        if _upgrade(arrival, client, bridge.PROTOCOL):
+            await host.serve(engine, arrival.agent, dict(parse_qsl(query, keep_blank_values=True)), client)
     elif route == ("GET", "/v1/ping"):
         client.respond(_json(200, {"exeat": __version__, "agent": arrival.agent}))
     else:
         client.respond(_error(404, f"Exeat answers {OWN_HOST} itself, and has no such route"))
 
 
-async def _upgrade(engine: Engine, arrival: Arrival, client: Downstream) -> None:
+def _upgrade(arrival: Arrival, client: Downstream, protocol: str) -> bool:
     is_http2 = arrival.takes_trailers
     if arrival.fault or is_http2 or not client.exhausted:
         client.respond(_error(400, "Exeat opens a call only for a valid HTTP/1.1 request with no body"))
-        return
-    client.respond(HttpResponse(101, (("connection", "upgrade"), ("upgrade", PROTOCOL))))
-    await _Connection(engine, arrival.agent, client).run()
+        return False
+    client.respond(HttpResponse(101, (("connection", "upgrade"), ("upgrade", protocol))))
+    return True
 
 
 def _error(status: int, message: str) -> HttpResponse:

@@ -16,8 +16,7 @@ from exeat.errors import SetupError
 from exeat.policy import load_policy
 from exeat.redact import Inspection
 from exeat.shim.mcp.pipes import Lines, Outbox
-from exeat.shim.mcp.relay import Relay
-from exeat.shim.mcp.wrapper import name_server
+from exeat.shim.mcp.relay import Relay, name_server
 from exeat.state import StateDir
 from exeat.store import approvals, controls, open_store
 from tests.support.proxying import until, write_policy

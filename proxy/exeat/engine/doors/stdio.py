@@ -4,7 +4,6 @@ Its records are of kind `function`: they have no URL, and what is kept of a `too
 """
 
 import json
-import uuid
 from abc import abstractmethod
 from dataclasses import replace
 from functools import cached_property
@@ -29,8 +28,6 @@ from exeat.violation import Violation
 _JSON = (("content-type", "application/json"),)
 _NOWHERE = HttpRequest("POST", "stdio", Destination("stdio.invalid", 1), "/", _JSON)
 """It is never judged, dialled or recorded."""
-_SESSION = (("mcp-session-id", str(uuid.uuid4())),)
-"""A process wraps one run of one server."""
 _MAX_METHOD = 100
 
 
@@ -40,10 +37,10 @@ class StdioDoor(Door):
     history: McpHistory | None = None
     """For a message of the server's own, which may continue an earlier one."""
 
-    def __init__(self, call: Call, server: Tool, conversation: str | None, identity: str) -> None:
-        """`identity` tells apart servers of the same name."""
+    def __init__(self, call: Call, server: Tool, conversation: str | None, identity: str, run: str = "") -> None:
+        """`identity` tells apart servers of the same name, and `run` each start of one."""
         self.call, self._server, self._conversation = call, server, conversation
-        self._identity = identity
+        self._identity, self._run_id = identity, run
         self.item: mcp.Item | None = None
         """None until the message has been read, and for good if it cannot be."""
         self.is_sent = False
@@ -72,7 +69,8 @@ class StdioDoor(Door):
 
     @cached_property
     def _mcp(self) -> Mcp:
-        return Mcp(self.call, replace(_NOWHERE, headers=_SESSION), self._server, self._identity)
+        head = replace(_NOWHERE, headers=(("mcp-session-id", self._run_id),))
+        return Mcp(self.call, head, self._server, self._identity)
 
     async def head(self) -> Head:
         call, server = self.call, self._server

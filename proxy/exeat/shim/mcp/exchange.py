@@ -1,6 +1,7 @@
 """The two ends of each message, the client's and the server's, as the engine's stdio door needs them."""
 
 import asyncio
+import uuid
 from collections import defaultdict
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
@@ -31,6 +32,7 @@ class Session:
     identity: str
     """Tells this server from others of its name."""
     to_server: Outbox
+    id: str = field(default_factory=lambda: str(uuid.uuid4()))
     requests: dict[str | None, "Exchange"] = field(default_factory=dict)
     """The client's open requests, by `messages.key`."""
     abandoned: dict[str | None, None] = field(default_factory=dict)
@@ -53,7 +55,7 @@ class Exchange(StdioDoor):
 
     def __init__(self, session: Session, line: bytes | Violation, deliver: Callable[[bytes], None]) -> None:
         """`line` is a violation if it could not be read. `deliver` is called once, with no bytes for no answer."""
-        super().__init__(session.new_call(), session.server, session.conversation, session.identity)
+        super().__init__(session.new_call(), session.server, session.conversation, session.identity, session.id)
         self._session, self._given, self._deliver = session, line, deliver
         self._reply: asyncio.Future[bytes] = asyncio.get_running_loop().create_future()
         self._answered = False
@@ -151,7 +153,7 @@ class Notice(StdioDoor):
     def __init__(
         self, session: Session, item: mcp.Item, line: bytes | Violation, deliver: Callable[[bytes], None]
     ) -> None:
-        super().__init__(session.new_call(), session.server, session.conversation, session.identity)
+        super().__init__(session.new_call(), session.server, session.conversation, session.identity, session.id)
         self._session, self._item, self._given, self._deliver = session, item, line, deliver
         self.history = session.histories[id(self.call.tool.rules)]
 

@@ -10,7 +10,7 @@ import select
 from collections import deque
 from collections.abc import Callable
 
-_READ_BYTES = 256 * 1024
+READ_BYTES = 256 * 1024
 _BACKLOG_BYTES = 1024 * 1024
 
 
@@ -18,10 +18,11 @@ class Overlong(Exception):
     """A line passed the limit, and has been skipped to its end."""
 
 
-class Lines:
-    def __init__(self, descriptor: int, limit: int) -> None:
-        self._descriptor, self.limit = descriptor, limit
-        self._buffer = bytearray()
+class Inbox:
+    """Bytes as they come. It owns the descriptor."""
+
+    def __init__(self, descriptor: int) -> None:
+        self._descriptor = descriptor
         self._ready = asyncio.Event()
         self._waits = True
 
@@ -29,6 +30,27 @@ class Lines:
         """The writer has exited. What it wrote is still read, but a process that it left behind is not waited for."""
         self._waits = False
         self._ready.set()
+
+    async def read(self) -> bytes:
+        loop = asyncio.get_running_loop()
+        if self._waits:
+            await _until_ready(self._descriptor, loop.add_reader, loop.remove_reader, self._ready)
+        if not (self._waits or select.select([self._descriptor], [], [], 0)[0]):
+            return b""
+        try:
+            return os.read(self._descriptor, READ_BYTES)
+        except OSError:
+            return b""
+
+    def close(self) -> None:
+        os.close(self._descriptor)
+
+
+class Lines(Inbox):
+    def __init__(self, descriptor: int, limit: int) -> None:
+        super().__init__(descriptor)
+        self.limit = limit
+        self._buffer = bytearray()
 
     async def next(self) -> bytes | None:
         """Without its line feed, or None at the end."""
@@ -38,7 +60,7 @@ class Lines:
                 skipped = True
                 self._buffer.clear()
             searched = len(self._buffer)
-            if not (data := await self._read()) and not (self._buffer or skipped):
+            if not (data := await self.read()) and not (self._buffer or skipped):
                 return None
             self._buffer += data or b"\n"
         line = bytes(self._buffer[:end])
@@ -46,17 +68,6 @@ class Lines:
         if skipped or len(line) > self.limit:
             raise Overlong
         return line
-
-    async def _read(self) -> bytes:
-        loop = asyncio.get_running_loop()
-        if self._waits:
-            await _until_ready(self._descriptor, loop.add_reader, loop.remove_reader, self._ready)
-        if not (self._waits or select.select([self._descriptor], [], [], 0)[0]):
-            return b""
-        try:
-            return os.read(self._descriptor, _READ_BYTES)
-        except OSError:
-            return b""
 
 
 class Outbox:
@@ -103,15 +114,19 @@ class Outbox:
             os.close(self._descriptor)
 
     async def _write(self, line: bytes) -> None:
-        loop, rest = asyncio.get_running_loop(), memoryview(line)
-        while rest:
-            await _until_ready(self._descriptor, loop.add_writer, loop.remove_writer, asyncio.Event())
-            # A pipe that is ready takes this much without blocking.
-            with contextlib.suppress(BlockingIOError):
-                rest = rest[os.write(self._descriptor, rest[: select.PIPE_BUF]) :]
+        await write_all(self._descriptor, line)
         self._size -= len(line)
         if self._size <= _BACKLOG_BYTES:
             self._room.set()
+
+
+async def write_all(descriptor: int, data: bytes) -> None:
+    loop, rest = asyncio.get_running_loop(), memoryview(data)
+    while rest:
+        await _until_ready(descriptor, loop.add_writer, loop.remove_writer, asyncio.Event())
+        # A pipe that is ready takes this much without blocking.
+        with contextlib.suppress(BlockingIOError):
+            rest = rest[os.write(descriptor, rest[: select.PIPE_BUF]) :]
 
 
 async def _until_ready(

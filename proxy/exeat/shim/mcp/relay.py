@@ -1,15 +1,20 @@
 """Routes the lines of both sides. Each side's messages reach the other in the order in which they were written."""
 
 import asyncio
-from collections.abc import Callable
+import re
+from collections.abc import Awaitable, Callable
+from dataclasses import replace
 
 import structlog
 
 from exeat.engine.call import HEAVY_BYTES
 from exeat.engine.pipeline import Pipeline
 from exeat.engine.services import Engine
+from exeat.engine.upkeep import repeat
+from exeat.errors import SetupError
 from exeat.faults import describe, internal_error, upstream_error
-from exeat.policy import Tool
+from exeat.formats.limits import MAX_DECODED_BYTES
+from exeat.policy import Policy, Tool
 from exeat.shim.mcp import messages
 from exeat.shim.mcp.exchange import Exchange, Notice, Session
 from exeat.shim.mcp.pipes import Lines, Outbox, Overlong
@@ -18,6 +23,26 @@ from exeat.store.approvals import Approval
 from exeat.violation import Reason, Refused, Violation
 
 log = structlog.get_logger()
+
+_DEFAULT_NAME = "mcp"
+_ANSWER_SECONDS = 0.5
+_NAME = re.compile(r"[\w.-]{1,100}")
+
+
+def name_server(policy: Policy, name: str | None) -> tuple[Tool, str]:
+    """The server's tool, and a sentence that says how it was chosen."""
+    declared = [key for key, spec in policy.tools.items() if spec.api == "mcp" and "*" not in key]
+    if name is not None:
+        why = "from --name"
+    elif len(declared) == 1:
+        name, why = declared[0], "after the policy's only `api: mcp` tool"
+    else:
+        name, why = _DEFAULT_NAME, f"since the policy has {len(declared) or 'no'} `api: mcp` tools; --name changes it"
+    if name not in declared and not _NAME.fullmatch(name):
+        raise SetupError("--name takes up to 100 letters, digits, dots, hyphens and underscores")
+    if name in policy.tools and name not in declared:
+        raise SetupError(f"tools.{name} is not an MCP server; give it `api: mcp`, or choose another --name")
+    return replace(policy.tool(name), api="mcp"), f"The server's tools are named {name}.TOOL, {why}."
 
 
 class Relay:
@@ -31,7 +56,7 @@ class Relay:
         identity: str = "stdio",
     ) -> None:
         self._engine = engine
-        self.to_client = Outbox(to_client, self._lose_client)
+        self.to_client = Outbox(to_client, self.lose_client)
         self._session = Session(engine, server, conversation, identity, Outbox(to_server))
         self._open: dict[str, Exchange] = {}
         """By record id."""
@@ -41,6 +66,29 @@ class Relay:
         self._accepted: set[str] = set()
         """The questions about tools whose acceptance it has been told of."""
         engine.approval_observers.append(self._let_others_pass)
+
+    async def run(self, from_client: int, from_server: int, exited: Awaitable[object] | None = None) -> None:
+        """Until the server has exited, or else until its output ends. Every call then has its record."""
+        server_lines = Lines(from_server, MAX_DECODED_BYTES)
+        # A line over a tool's own limit is still read, so that its refusal can carry its id.
+        own_limit = self._session.server.rules.inspection.max_request_bytes
+        client_lines = Lines(from_client, max(MAX_DECODED_BYTES, own_limit))
+        try:
+            async with asyncio.TaskGroup() as group:
+                offering = group.create_task(repeat(_ANSWER_SECONDS, self._offer_accepted_tools))
+                reading_client = group.create_task(self.read_client(client_lines))
+                reading_server = group.create_task(self.read_server(server_lines))
+                if exited:
+                    await exited
+                    server_lines.stop_waiting()
+                await reading_server
+                reading_client.cancel()
+                offering.cancel()
+            await self.finish()
+        finally:
+            self._engine.approval_observers.remove(self._let_others_pass)
+            client_lines.close()
+            server_lines.close()
 
     # The client's side.
 
@@ -82,7 +130,7 @@ class Relay:
         )
         await exchange.placed.wait()
 
-    async def offer_accepted_tools(self) -> None:
+    async def _offer_accepted_tools(self) -> None:
         """Has the client list the tools again, once a change that hid one may have been accepted."""
         if not (hidden := set(self._hidden)):
             return
@@ -114,7 +162,7 @@ class Relay:
 
         return deliver
 
-    def _lose_client(self) -> None:
+    def lose_client(self) -> None:
         self._client_left = True
         self._session.to_server.close()
         for exchange in self._open.values():
