@@ -162,6 +162,18 @@ def test_no_leak_of_a_login_in_the_remotes_url(folder, login):
     assert notes_on(policy) == ()
 
 
+def test_every_request_of_a_push_belongs_to_the_tool_that_has_the_login(folder):
+    folder.with_remote("https://github.com/acme/shop.git")
+    policy, github = folder.init(), Destination("github.com", 443)
+    for method, path, name in [
+        ("GET", "/acme/shop.git/info/refs?service=git-receive-pack", "push"),
+        ("POST", "/acme/shop.git/git-receive-pack", "push"),
+        ("POST", "/acme/shop.git/git-upload-pack", "push"),
+        ("GET", "/acme/other.git/info/refs", "github.fetch"),
+    ]:
+        assert [tool.name for tool in policy.identify(method, github, path)] == [name]
+
+
 def test_the_login_comes_from_gh_only_if_it_has_one(folder):
     folder.with_remote("git@github.com:acme/shop.git")
     folder.install("gh", "exit 1")

@@ -130,6 +130,7 @@ async def test_a_thin_pack_is_searched_for_what_it_adds(proxied, hosting):
 async def test_whole_files_show_a_key_that_replaces_a_placeholder(proxied, hosting):
     """The preset has a tool of its own for the list of refs."""
     text = policy(rules="inspection: {git_whole_files: true}", top="extends: [preset:github]")
+    text = text.replace("/acme/shop.git/**", "/acme/*/git-receive-pack")
     proxy = await proxied(text.replace("git.test", "github.com"))
     hosting.git("remote", "set-url", "origin", URL.replace("git.test", "github.com"))
     hosting.commit(MANY_FILES | {"src/big.py": long_file("token = 'ghp_...'\n")})

@@ -111,9 +111,10 @@ class Policy:
         self._labelled = NameSet(self.flow_labels)
         self._servers = NameSet(f"{name}.*" for name, spec in self.tools.items() if spec.api in ("mcp", "graphql"))
         self._routes = Routes(
-            Route(match.host, match.methods, match.path, name)
+            Route(match.host, match.methods, path, name)
             for name, spec in self.tools.items()
             for match in spec.match
+            for path in _paths(match.path, spec.api)
         )
         self._cached_tool = lru_cache(_CACHED_TOOLS + len(self.tools))(self._make_tool)
         self._cached_routes = lru_cache(_CACHED_TARGETS)(self._routes_at)
@@ -221,6 +222,14 @@ class Policy:
         return caps(
             own.resource_limits, key, f"tools.{key}.rules.resource_limits", self.rules.resource_limits.cost_period
         )
+
+
+def _paths(path: str, api: str | None) -> tuple[str, ...]:
+    """A git tool for one repository keeps its list of refs, which needs its login, from a preset's `/*/*/info/refs`."""
+    repository = path.removesuffix("/**")
+    if api == "git" and path.endswith(".git/**") and "*" not in repository:
+        return path, f"{repository}/info/refs"
+    return (path,)
 
 
 def _descend(node: Node, rule: str) -> tuple[Node, str] | None:

@@ -73,7 +73,9 @@ def starter_policy(
         name=_scalar(name),
         agent=_scalar(agent),
         extends=_list(f"preset:{preset}" for preset in presets),
-        tools=_section("tools", [*(_push_tool(remote) if remote else ()), *_package_tools(survey)]),
+        tools=_section(
+            "tools", [*(_push_tool(remote) if remote else ()), *_package_tools(survey), *_audit_tool(survey)]
+        ),
         credentials=_section("credentials", list(_push_login(remote)) if remote else []),
         readable=_list(readable),
         databases=list(project.databases),
@@ -142,7 +144,8 @@ def _push_tool(remote: Remote) -> Iterator[str]:
     yield "  api: git"
     refs = _list(f"refs/heads/{branch}" for branch in protected_branches(remote))
     yield f"  arguments: [{{path: refs.*.name, op: not_in, value: {refs}}}]"
-    yield f"  rules: {{{_UNCHANGED}}}"
+    yield from ("  rules:", f"    {_UNCHANGED}")
+    yield "    secret_detection: {actions: {password: warn}}  # Tests are full of these, so they are only flagged."
 
 
 def _push_login(remote: Remote) -> Iterator[str]:
@@ -152,6 +155,13 @@ def _push_login(remote: Remote) -> Iterator[str]:
         yield f"  hosts: {_list([_pattern(remote.destination)])}"
         yield "  tools: [push]"
         yield f"  basic: {{username: {_scalar(login.username)}}}"
+
+
+def _audit_tool(survey: IndexHosts) -> Iterator[str]:
+    if hosts := [host for host, user in survey.hosts.items() if user == "npm" and host not in survey.signed]:
+        yield from ("packages.audit:  # Each `npm install` asks about known flaws.", "  match:")
+        yield from (_match(host, "/**/-/npm/v1/security/advisories/bulk", "methods: [POST], ") for host in hosts)
+        yield "  flow: []"
 
 
 def _package_tools(survey: IndexHosts) -> Iterator[str]:
