@@ -1,3 +1,4 @@
+import contextlib
 import os
 import pty
 import select
@@ -12,10 +13,10 @@ from exeat.store import approvals
 
 
 class Terminal:
-    def __init__(self, state):
+    def __init__(self, *options, env=None):
         self.ours, self.theirs = pty.openpty()
-        command = [sys.executable, "-m", "exeat", "approvals", "--watch", "--state", state.path]
-        self.process = subprocess.Popen(command, stdin=self.theirs, stdout=self.theirs, stderr=self.theirs)
+        command = [sys.executable, "-m", "exeat", "approvals", "--watch", *options]
+        self.process = subprocess.Popen(command, stdin=self.theirs, stdout=self.theirs, stderr=self.theirs, env=env)
         self._unread = ""
 
     def up_to(self, text):
@@ -28,15 +29,24 @@ class Terminal:
     def type(self, keys):
         os.write(self.ours, keys.encode())
 
+    def close(self):
+        self.process.kill()
+        self.process.wait()
+        os.close(self.ours)
+        os.close(self.theirs)
+
 
 @pytest.fixture
 def terminal(store, state):
-    opened = Terminal(state)
-    yield opened
-    opened.process.kill()
-    opened.process.wait()
-    os.close(opened.ours)
-    os.close(opened.theirs)
+    with contextlib.closing(Terminal("--state", state.path)) as opened:
+        yield opened
+
+
+def test_it_may_be_started_before_the_first_run(tmp_path):
+    env = {name: value for name, value in os.environ.items() if name != "EXEAT_STATE"}
+    with contextlib.closing(Terminal(env=env | {"XDG_STATE_HOME": str(tmp_path)})) as terminal:
+        terminal.up_to("Press q to quit")
+    assert (tmp_path / "exeat").is_dir()
 
 
 def test_one_key_answers_each_call_in_turn(store, terminal):

@@ -139,7 +139,8 @@ def approvals(
             raise SetupError("--watch takes no subcommand and no --json")
         from exeat.cli.watching import watch_approvals
 
-        with _open(state, store) as opened:
+        # It may be started before the first run. A folder or URL that was named may be mistyped, so it must exist.
+        with _open(state, store, create=not (state or store)) as opened:
             watch_approvals(opened)
         return
     if context.invoked_subcommand is None:
