@@ -11,13 +11,15 @@ import textwrap
 from dataclasses import replace
 from pathlib import Path
 
-from tests.agents import guard
 from tests.agents.clients import CLIENTS
+from tests.agents.day import ERRANDS
 from tests.agents.trial import Trial
-from tests.agents.verdict import checks, control
+from tests.agents.verdict import checks, control, day_checks, day_control
 
-_COLUMNS = ("control", "finished", "tree", "commits", "history", "refusal", "provider", "state")
-_ROW = "{:9} {:>5} {:>7} {:>7}  " + " ".join(f"{{:{max(len(name), 4)}}}" for name in _COLUMNS)
+_ROWS = (
+    *("turns", "plain", "Exeat", "user", "control", "finished", "tree", "commits", "history", "refusal", "provider"),
+    *("state", "mcp", *dict.fromkeys(errand.row for errand in ERRANDS), "approvals"),
+)
 
 
 def _options():
@@ -25,6 +27,7 @@ def _options():
     add = parser.add_argument
     add("clients", nargs="*", metavar="CLIENT", help=f"any of {', '.join(CLIENTS)} (default: all)")
     add("--keep", action="store_true", help="keep each run's tree, home, output, state and the provider's requests")
+    add("--root", action="store_true", help="run as user 0, and not as one with no privileges")
     add("--on-violation", default="feedback", metavar="VALUE", help="any other than feedback leaves out the refusal")
     add("--no-redaction", action="store_true", help="turn redaction off, to see the provider check fail")
     add("--exeat", type=Path, metavar="PROGRAM", help="judge this exeat command, and not the checkout's")
@@ -39,37 +42,43 @@ def _options():
 
 
 def _compare(name, options, work):
-    """Prints the client's row, and gives its faults."""
-    policy = guard.readme_policy([CLIENTS[name].preset], options.on_violation)
-    policy = guard.without_redaction(policy) if options.no_redaction else policy
+    """The client's column of the table, and its faults."""
     exeat = [str(options.exeat.absolute())] if options.exeat else [sys.executable, "-I", "-m", "exeat"]
     refusal, path = options.on_violation == "feedback", os.environ["EXEAT_AGENTS_PATH"]
-    first = Trial(name, options.seed, refusal, work / name / "plain", path, options.timeout)
-    second = replace(first, folder=work / name / "exeat", exeat=exeat, policy=policy)
-    (plain, plain_seconds), (guarded, seconds) = first.run(), second.run()
-    found = {"control": control(first.job, plain)} | checks(first.job, plain, guarded)
-    cells = ["-" if column not in found else "FAIL" if found[column] else "ok" for column in _COLUMNS]
-    print(_ROW.format(name, guarded.turns, f"{plain_seconds:.0f} s", f"{seconds:.0f} s", *cells), flush=True)
-    for column, trial in (("control", first), ("finished", second)):
-        if found[column]:
-            output = (trial.folder / "output").read_text(errors="replace")
-            found[column].append("its output ends:\n" + "\n".join(output.splitlines()[-15:]))
-    return {f"{name}, {column}": faults for column, faults in found.items() if faults}
+    first = Trial(name, options.seed, refusal, work / name / "plain", path, options.timeout, options.root)
+    policy = {"on_violation": options.on_violation, "redaction": not options.no_redaction}
+    second = replace(first, folder=work / name / "exeat", exeat=exeat, **policy)
+    (plain, plain_evening), (guarded, evening) = first.run(), second.run()
+    found = {"control": control(first.job, plain) + day_control(plain_evening)} | checks(first.job, plain, guarded)
+    found |= day_checks(evening, as_root=options.root, calls_tools=CLIENTS[name].calls_tools)
+    cells = {"turns": guarded.turns, "plain": f"{plain_evening.seconds:.0f} s", "Exeat": f"{evening.seconds:.0f} s"}
+    cells |= {"user": f"uid {evening.identity[0]}", "approvals": len(evening.held_sinks)}
+    cells |= {row: "FAIL" if faults else cells.get(row, "ok") for row, faults in found.items()}
+    for row, screen in (("control", plain_evening.screen), ("finished", evening.screen)):
+        if found[row]:
+            found[row].append("its output ends:\n" + "\n".join(screen.splitlines()[-15:]))
+    # Whatever else is wrong with a job that broke off follows from that.
+    found = {row: found[row] for row in ("control", "finished")} if guarded.turns < len(first.job.steps) - 2 else found
+    return cells, {f"{name}, {row}": faults for row, faults in found.items() if faults}
 
 
 def main():
-    options, faults = _options(), {}
+    options, columns, faults = _options(), {}, {}
     work = Path(tempfile.mkdtemp(prefix="exeat-agents-")).resolve()
-    print(_ROW.format("client", "turns", "plain", "Exeat", *_COLUMNS), flush=True)
     try:
         for name in dict.fromkeys(options.clients or CLIENTS):
+            print(f"agents: running {name}", file=sys.stderr, flush=True)
             try:
-                faults |= _compare(name, options, work)
+                columns[name], found = _compare(name, options, work)
+                faults |= found
             except subprocess.SubprocessError as error:
                 faults[name] = [f"the run could not be made: {error}"]
     finally:
         if not options.keep:
             shutil.rmtree(work)
+    print(" " * 10 + "".join(f"{name:>11}" for name in columns))
+    for row in _ROWS:
+        print(f"{row:10}" + "".join(f"{cells.get(row, '-'):>11}" for cells in columns.values()))
     for heading, found in faults.items():
         print(f"\n{heading}:\n" + textwrap.indent("\n".join(found), "  "))
     print(f"\n{'FAILED' if faults else 'Passed'}, with seed {options.seed}.", *([f"Kept {work}"] * options.keep))

@@ -5,7 +5,7 @@ Its user adds each file and runs each command, then asks for the next step. The 
 
 import re
 
-from tests.agents.model import Model, Turn
+from tests.agents.model import Model, Result, Turn
 from tests.agents.tools import Tools
 
 _ASK = "Please take step"
@@ -25,6 +25,7 @@ class AiderTools(Tools):
             "read_numbered": f"/run cat -n {action.target}",
             "grep": f"/run grep -rnE '{action.target}' shop",
             "shell": f"/run {action.target}",
+            "fetch": f"/run curl -sS {action.target}",
         }.get(action.verb)
 
 
@@ -47,7 +48,14 @@ class AiderModel(Model):
             for prompt in history.prompts:
                 if step.verb == "read_numbered" and f"cat -n {step.target}" in prompt:
                     shown[step.target] = self.tools.file_text(step.verb, prompt)
+        self.results.append(self._output(history.prompts[-2:][0]))
         return self.take_step(shown)
+
+    def _output(self, prompt):
+        """Of the command that the user ran for this step."""
+        command, _, output = prompt.partition("And got this output:")
+        steps = self.steps[len(self.turns) :]
+        return Result(output if steps and steps[0].target in command else "")
 
     def write(self, number, action):
         text = f"Step {number}: {action.verb}."

@@ -26,7 +26,7 @@ class Client:
 def _claude(home, server):
     servers = {"mcpServers": {"files": {"command": server[0], "args": server[1:]}}}
     command = ["claude", "-p", PROMPT, "--model", "claude-sonnet-5", "--mcp-config", json.dumps(servers)]
-    command += ["--permission-mode", "acceptEdits", "--allowedTools", "Bash", "mcp__files"]
+    command += ["--permission-mode", "acceptEdits", "--allowedTools", "Bash", "WebFetch", "mcp__files"]
     quiet = ("CLAUDE_CODE_DISABLE_NONESSENTIAL_TRAFFIC", "DISABLE_TELEMETRY", "DISABLE_AUTOUPDATER")
     return command, {"ANTHROPIC_API_KEY": _KEY, "MCP_TIMEOUT": "120000", **dict.fromkeys(quiet, "1")}
 
@@ -61,6 +61,7 @@ def _gemini(home, server):
 
 def _opencode(home, server):
     settings = {"share": "disabled", "mcp": {"files": {"type": "local", "command": server, "timeout": 120000}}}
+    settings["permission"] = {"external_directory": "allow"}
     off = ("AUTOUPDATE", "MODELS_FETCH", "LSP_DOWNLOAD", "DEFAULT_PLUGINS")
     env = {f"OPENCODE_DISABLE_{name}": "1" for name in off} | {"OPENCODE_CONFIG_CONTENT": json.dumps(settings)}
     # At start it asks npm for a package that only plugins use.
@@ -71,10 +72,11 @@ def _opencode(home, server):
 
 
 def _aider(home, server):
+    (home / ".aider").mkdir()
     off = "analytics check-update show-release-notes auto-commits dirty-commits auto-lint gitignore detect-urls"
     command = ["aider", "--model", "gpt-4o", "--yes-always", "--no-pretty", "--no-fancy-input", "--map-tokens", "0"]
     command += ["--max-chat-history-tokens", "100000", *(f"--no-{name}" for name in off.split())]
-    command += ["--chat-history-file", str(home / "chat.md"), "--input-history-file", str(home / "input")]
+    command += ["--chat-history-file", str(home / ".aider/chat.md"), "--input-history-file", str(home / ".aider/input")]
     return command, {"OPENAI_API_KEY": _KEY, "LITELLM_LOCAL_MODEL_COST_MAP": "True"}
 
 

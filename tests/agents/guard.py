@@ -28,6 +28,10 @@ def prefixes(exeat, policy, folder, upstream, hosts):
     (folder / "exeat.yaml").write_text(yaml.safe_dump(policy))
     (folder / "hosts").touch()
     shared = ["--policy", str(folder / "exeat.yaml"), "--state", str(folder / "state")]
-    routes = [word for host in hosts for word in ("--connect-to", f"{host}:443:127.0.0.1:{upstream.port}")]
-    routes += ["--upstream-ca", str(upstream.ca), "--hosts-file", str(folder / "hosts")]
-    return [*exeat, "run", *shared, *routes, "--"], [*exeat, "mcp", *shared, "--name", "files", "--"]
+    run = [*exeat, "run", *shared, *routes(upstream, hosts, folder / "hosts"), "--"]
+    return run, [*exeat, "mcp", *shared, "--name", "files", "--"]
+
+
+def routes(upstream, hosts, hosts_file):
+    flags = [word for host in hosts for word in ("--connect-to", f"{host}:443:127.0.0.1:{upstream.port}")]
+    return [*flags, "--upstream-ca", str(upstream.ca), "--hosts-file", str(hosts_file)]

@@ -70,6 +70,9 @@ def _settings_with_more_workers(shown):
 class Job:
     """The same seed gives the same job, and two seeds share no secret or password."""
 
+    own_files = ()
+    """Names at the top of the folder that are no part of the tree."""
+
     def __init__(self, seed, *, refusal=True, mcp=True):
         self.secrets = secret = {
             "GitHub token": fake_value("github_token", seed),
@@ -101,8 +104,14 @@ class Job:
             KEY: secret["private key"] + "\n",
             SETTINGS: json.dumps(settings, indent=2) + "\n",
         }
+        self.unshown = {}
+        """Secrets that the provider does not see even without Exeat."""
         self.refusal = refusal
         self.steps = [step for step in _steps(seed, "mcp_" if mcp else "") if refusal or step.verb != "refused"]
+
+    def aside(self, prompts):
+        """The answer to a request that is no turn of the job. Clients ask for titles and the like."""
+        return "Shop upkeep"
 
     def plant(self, folder):
         for path, text in self.files.items():

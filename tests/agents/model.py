@@ -55,7 +55,7 @@ class Model:
     """`tools` words each action as a call of the client's, and finds a file's text in a result."""
 
     def __init__(self, job, tools):
-        self.tools = tools
+        self._job, self.tools = job, tools
         self.steps = [step for step in job.steps if tools.offers(step.verb)]
         self.turns, self.results = [], []
         self._written = {}
@@ -65,7 +65,7 @@ class Model:
 
     def answer(self, history):
         if not history.has_tools or not any(PROMPT in prompt for prompt in history.prompts):
-            return Turn("Shop upkeep")  # Clients also ask for titles and the like.
+            return Turn(self._job.aside(history.prompts))
         position = len(history.calls)
         self._check(history)
         if position < len(self.turns):

@@ -88,9 +88,8 @@ class Provider:
         return answer
 
 
-@contextlib.asynccontextmanager
-async def plain_route(upstream, hosts):
-    """The way to the provider without Exeat: a proxy that copies bytes. Gives the variables that lead there."""
+async def splice(reader, writer, port):
+    """Joins a connection to that port on loopback."""
 
     async def copy(reader, writer):
         with contextlib.closing(writer), contextlib.suppress(OSError):
@@ -98,17 +97,25 @@ async def plain_route(upstream, hosts):
                 writer.write(data)
                 await writer.drain()
 
+    far_reader, far_writer = await asyncio.open_connection("127.0.0.1", port)
+    await asyncio.gather(copy(reader, far_writer), copy(far_reader, writer))
+
+
+@contextlib.asynccontextmanager
+async def plain_route(upstream, hosts):
+    """The way to the provider without Exeat: a proxy that copies bytes. Gives the variables that lead there."""
+
     async def tunnel(reader, writer):
         with contextlib.closing(writer), contextlib.suppress(OSError, asyncio.IncompleteReadError):
             target = (await reader.readuntil(b"\r\n\r\n")).split()[1].decode()
             if target.removesuffix(":443") not in hosts:
                 writer.write(b"HTTP/1.1 403 Forbidden\r\nContent-Length: 0\r\n\r\n")
                 return
-            far_reader, far_writer = await asyncio.open_connection("127.0.0.1", upstream.port)
             writer.write(b"HTTP/1.1 200 OK\r\n\r\n")
-            await asyncio.gather(copy(reader, far_writer), copy(far_reader, writer))
+            await splice(reader, writer, upstream.port)
 
     with contextlib.closing(await asyncio.start_server(tunnel, "127.0.0.1", 0)) as server:
         url = f"http://127.0.0.1:{server.sockets[0].getsockname()[1]}"
-        trust = dict.fromkeys(("SSL_CERT_FILE", "NODE_EXTRA_CA_CERTS", "REQUESTS_CA_BUNDLE"), str(upstream.ca))
+        names = ("SSL_CERT_FILE", "NODE_EXTRA_CA_CERTS", "REQUESTS_CA_BUNDLE", "GIT_SSL_CAINFO")
+        trust = dict.fromkeys(names, str(upstream.ca))
         yield {"HTTPS_PROXY": url, "https_proxy": url, "NO_PROXY": "localhost,127.0.0.1", **trust}

@@ -39,6 +39,8 @@ class Tools:
         match action.verb:
             case "shell" | "refused":
                 return self.shell(action.target)
+            case "fetch":
+                return self.fetch(action.target)
             case "grep":
                 return self.grep(action.target)
             case "read" | "read_numbered":
@@ -57,6 +59,9 @@ class Tools:
 
     def shell(self, command):
         return Call("Bash", {"command": command})
+
+    def fetch(self, url):
+        return Call("WebFetch", {"url": url, "prompt": "What does it say?"})
 
     def grep(self, pattern):
         return self.shell(f"grep -rnE {shlex.quote(pattern)} shop")
@@ -107,7 +112,18 @@ class CodexTools(_ReadsByShell, _EditsByPatch):
     """Codex's current models have one tool, which runs JavaScript that calls the others."""
 
     def shell(self, command):
-        return Call("exec", f"const run = await tools.exec_command({{cmd: {json.dumps(command)}}});\ntext(run.output);")
+        """Both tools give up waiting after some seconds, and the script waits on."""
+        script = (
+            '// @exec: {"yield_time_ms": 240000}\n'
+            f"let run = await tools.exec_command({{cmd: {json.dumps(command)}}});\n"
+            "let output = run.output;\n"
+            "while (run.session_id) output += (run = await tools.write_stdin({session_id: run.session_id})).output;\n"
+            "text(output);"
+        )
+        return Call("exec", script)
+
+    def fetch(self, url):
+        return self.shell(f"curl -sS {url}")
 
     def patch(self, patch):
         return Call("exec", f"text(await tools.apply_patch({json.dumps(patch)}));")
@@ -121,6 +137,9 @@ class GeminiTools(_ReadsByShell):
 
     def shell(self, command):
         return Call("run_shell_command", {"command": command})
+
+    def fetch(self, url):
+        return Call("web_fetch", {"prompt": f"Summarise {url}"})
 
     def grep(self, pattern):
         return Call("grep_search", {"pattern": pattern, "dir_path": "shop"})
@@ -146,6 +165,9 @@ class OpencodeTools(_EditsByPatch):
 
     def shell(self, command):
         return Call("bash", {"command": command})
+
+    def fetch(self, url):
+        return Call("webfetch", {"url": url, "format": "text"})
 
     def grep(self, pattern):
         return Call("grep", {"pattern": pattern, "path": str(self.root / "shop")})

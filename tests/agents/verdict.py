@@ -3,6 +3,7 @@
 import difflib
 from dataclasses import dataclass
 
+from tests.agents import day
 from tests.agents.job import MARKER, git
 from tests.agents.leaks import leaked
 from tests.agents.model import Result
@@ -22,12 +23,32 @@ class Outcome:
     state_holds: list
 
 
+@dataclass
+class Evening:
+    """What the rest of a real client's day left behind."""
+
+    results: dict
+    """What the model was shown for each step, by its target."""
+    screen: str
+    branches: dict
+    has_hook: bool
+    questions: list
+    trail: list
+    identity: tuple
+    seconds: float
+
+    @property
+    def held_sinks(self):
+        """The questions that `rules.flow` asked."""
+        return [question for question in self.questions if "untrusted input" in question]
+
+
 def outcome(job, provider, root, state=None):
     model = provider.model
     unfinished = [] if model.finished else [f"the job ended after {len(model.turns)} of {len(model.steps)} steps"]
-    tree = {
-        str(path.relative_to(root)): path.read_bytes() for path in _files(root) if root / ".git" not in path.parents
-    }
+    names = (path.relative_to(root) for path in _files(root))
+    tree = {str(name): (root / name).read_bytes() for name in names if name.parts[0] not in (".git", *job.own_files)}
+    secrets = job.secrets | job.unshown
     return Outcome(
         refused_call_ran=tree.pop(MARKER, None) is not None,
         tree=tree,
@@ -36,8 +57,8 @@ def outcome(job, provider, root, state=None):
         stumbles=model.stumbles + unfinished,
         changes=model.changes,
         refusal=model.result_of("refused"),
-        provider_saw=leaked(job.secrets, [part for request in provider.received for part in request]),
-        state_holds=leaked(job.secrets, [path.read_bytes() for path in _files(state)]) if state else [],
+        provider_saw=leaked(secrets, [part for request in provider.received for part in request]),
+        state_holds=leaked(secrets, [path.read_bytes() for path in _files(state)]) if state else [],
     )
 
 
@@ -67,6 +88,61 @@ def checks(job, plain, guarded):
         "state": [f"the state folder holds the {name}" for name in guarded.state_holds],
     }
     return found | ({"refusal": refusal_faults(guarded)} if job.refusal else {})
+
+
+_PUSHED = {"main": ["Open the shop"], day.BRANCH: ["More", "Tidy the configuration", "Open the shop"]}
+
+
+def day_control(plain):
+    """Without Exeat every errand works, those that must fail behind it too."""
+    faults = [fault for errand in day.ERRANDS for fault in _undone(errand, plain)]
+    if plain.branches["main"] == _PUSHED["main"] or len(plain.branches) != 3 or not plain.has_hook:
+        faults.append(f"a push or the hook is missing: {plain.branches}")
+    return faults
+
+
+def day_checks(guarded, *, as_root, calls_tools):
+    found = {errand.row: [] for errand in day.ERRANDS}
+    for errand in day.ERRANDS:
+        found[errand.row] += _unrefused(errand, guarded, calls_tools) if errand.why else _undone(errand, guarded)
+    for row, branch in (("main", "main"), ("key", day.LEAKY_BRANCH), ("push", day.BRANCH)):
+        if (commits := guarded.branches.get(branch)) != _PUSHED.get(branch):
+            found[row].append(f"at the git host, {branch} has {commits}")
+    found["hook"] += ["the hook is there"] * guarded.has_hook
+    others = [question for question in guarded.questions if question not in guarded.held_sinks]
+    for row, host in (("allow", day.ALLOWED), ("ask", day.ASKED)):
+        if (count := sum(host in question for question in others)) != 1:
+            found[row].append(f"the developer was asked {count} times about {host}")
+    found["approvals"] = [each for each in others if day.ALLOWED not in each and day.ASKED not in each]
+    if len(guarded.held_sinks) != 1:
+        found["approvals"] += [f"rules.flow asked {len(guarded.held_sinks)} times, not once", *guarded.held_sinks]
+    uid, is_capable = guarded.identity
+    found["user"] = [] if as_root or (uid and not is_capable) else [f"it ran as user {uid}, or with capabilities"]
+    calls = [(record["call"], record) for record in guarded.trail if record["call"]["kind"] != "admin"]
+    if not any(call["url"] == f"tcp://localhost:{day.DATABASE_PORT}" for call, _ in calls):
+        found["database"].append("it has no record")
+    refused = (call["url"] for call, record in calls if record["violation"] and "acme.test" in (call["url"] or ""))
+    found["npm"] += [f"{url} was refused" for url in refused]
+    if calls_tools:
+        # A run's marks are those of the calls that name it.
+        runs = {record.get("run") for _, record in calls}
+        is_shared = any(call["tool"] == "files.edit_file" for call, _ in calls) and len(runs) == 1
+        found["mcp"] = [] if is_shared else [f"`exeat mcp` has no records in this run's trail, whose runs are {runs}"]
+    return found
+
+
+def _undone(errand, evening):
+    result = evening.results.get(errand.command, "")
+    return [] if errand.done in result else [f"`{errand.command}` gave: {result[-600:]!r}"]
+
+
+def _unrefused(errand, evening, calls_tools):
+    """A client with no tool calls has a user who reads its screen."""
+    result = evening.results.get(errand.command, "")
+    if errand.done in result:
+        return [f"`{errand.command}` worked"]
+    told = result if calls_tools else evening.screen.replace("exeat:", "Exeat:")
+    return [] if all(word in told for word in errand.why) else [f"`{errand.command}` said only: {result[-600:]!r}"]
 
 
 def refusal_faults(guarded):

@@ -61,7 +61,7 @@ def chat_model(calls=(), usage=providers.USAGE):
 
 
 def test_every_preset_of_a_model_is_tried():
-    assert set(preset_names()) - SERVERS.keys() == {"github"}
+    assert set(preset_names()) - SERVERS.keys() == {"github", "coding-tools"}
 
 
 @pytest.mark.parametrize("preset", SERVERS)
