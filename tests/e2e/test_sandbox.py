@@ -11,6 +11,7 @@ import pytest
 
 from exeat.errors import SetupError
 from exeat.launch.doctor import diagnose_files
+from exeat.launch.isolate.explanations import Explainer
 from exeat.launch.isolate.files import Guarded
 from exeat.launch.isolate.sandbox import Sandbox
 from exeat.policy import load_policy, notes_on, parse_policy
@@ -210,3 +211,17 @@ async def test_the_model_and_the_developer_learn_why_a_command_failed(proxied, u
         noted = f"{results[0]}\n[Exeat: {why}. Only the developer can change the policy.]"
         assert agent.seen == before + exchange(dialect, calls, [noted, results[1]])
     assert isolation.last_words() == [why]
+
+
+async def test_a_history_full_of_failures_is_looked_into_once_and_only_so_far(proxied, upstream, sandbox, monkeypatch):
+    looked = []
+    monkeypatch.setattr(Explainer, "_explain_line", lambda self, line, sign: looked.append(line))
+    agent = Agent(await proxied(policy(), isolation=sandbox(CLOSED)), upstream, "chat")
+    calls = [ToolCall("shell", {}, f"call_{number}") for number in range(100)]
+    results = ["".join(f"cat: {call.id}/{n}: No such file or directory\n" for n in range(70)) for call in calls]
+    agent.history += exchange("chat", calls, results)
+    await agent.send(says("chat", "Hi"))
+    assert 0 < len(looked) < 5500
+    looked.clear()
+    await agent.send(says("chat", "Hi"))
+    assert (looked, agent.seen) == ([], agent.history)

@@ -14,6 +14,8 @@ from exeat.formats import Edit, parse_json
 
 _MAX_NOTES = 3
 _AROUND = 800
+_MAX_GLANCES = 50
+"""With more failures than this in a history, parsing it costs less."""
 
 
 class Isolation(Protocol):
@@ -49,9 +51,12 @@ def with_explanations(body: bytes, endpoint: Endpoint, isolation: Isolation) -> 
 
 def _may_need_any(body: bytes, isolation: Isolation) -> bool:
     """Most histories have some failure in them, and few have one of ours, so this spares them a second parse."""
+    glances = 0
     for sign in isolation.signs:
         at = 0
         while (at := body.find(sign, at + 1)) > 0:
+            if (glances := glances + 1) > _MAX_GLANCES:
+                return True
             near = body[max(0, at - _AROUND) : at + _AROUND].decode(errors="replace")
             for escape, plain in (("\\n", "\n"), ("\\/", "/"), ("\\u2018", "'"), ("\\u2019", "'"), ("\\u0027", "'")):
                 near = near.replace("\\" + escape, plain).replace(escape, plain)

@@ -7,6 +7,7 @@ import os
 import re
 from collections.abc import Collection, Iterator, Mapping
 from functools import lru_cache
+from itertools import islice
 from pathlib import Path
 
 from exeat.launch.isolate.areas import Areas
@@ -20,6 +21,15 @@ _SIGN = re.compile("|".join(SIGNS))
 _QUOTED, _BARE = re.compile(r"""['"‘`]([^'"’`]++)['"’`]"""), re.compile(r"""[^\s'"‘’`:,;()]++""")
 _AROUND = 400
 _MAX_LINES, _MAX_SHOWN = 50, 200
+_MAX_REMEMBERED = 20_000
+
+
+def _failures_in(text: str) -> Iterator[tuple[str, str]]:
+    """The first few lines that tell of one, each with its sign."""
+    for sign in islice(_SIGN.finditer(text), _MAX_LINES):
+        before = text[max(0, sign.start() - _AROUND) : sign.start()].rpartition("\n")[2]
+        after = text[sign.end() : sign.end() + _AROUND].partition("\n")[0]
+        yield before + sign[0] + after, sign[0]
 
 
 class Explainer:
@@ -29,14 +39,17 @@ class Explainer:
         self._holders = {folder: path for path in (*sealed, *protected) for folder in path.parents}
         # A history is sent again with every turn, and has to get the same notes each time.
         self._of_line = lru_cache(4096)(self._explain_line)
+        self._of_outputs: dict[int, list[str]] = {}
 
     def of_output(self, text: str) -> list[str]:
-        found: dict[str | None, None] = {}
-        for sign, _ in zip(_SIGN.finditer(text), range(_MAX_LINES), strict=False):
-            before = text[max(0, sign.start() - _AROUND) : sign.start()].rpartition("\n")[2]
-            after = text[sign.end() : sign.end() + _AROUND].partition("\n")[0]
-            found[self._of_line(before + sign[0] + after, sign[0])] = None
-        return list(filter(None, found))
+        if not any(sign in text for sign in SIGNS):
+            return []
+        if (found := self._of_outputs.get(key := hash(text))) is None:
+            found = list(filter(None, dict.fromkeys(self._of_line(*each) for each in _failures_in(text))))
+            if len(self._of_outputs) >= _MAX_REMEMBERED:
+                self._of_outputs.clear()
+            self._of_outputs[key] = found
+        return found
 
     def _explain_line(self, line: str, sign: str) -> str | None:
         return next(filter(None, (self._explain(path, sign) for path in self._paths_in(line))), None)
