@@ -176,7 +176,7 @@ EXPLAINED = {
     "EROFS: read-only file system, open 'HOME/shop/.git/hooks/x'": ".git/hooks holds git's hooks",
     "bash: .git/config: Permission denied": ".git/config holds git's settings",
     "error: unable to unlink old 'exeat.yaml': Device or resource busy": "exeat.yaml is part of the policy",
-    "PermissionError: [Errno 13] Permission denied: '.env'": ".env is sealed",
+    "PermissionError: [Errno 13] Permission denied: '.env'": ".env is closed because it is a sensitive file",
     "mv: cannot move 'conf' to 'c': Device or resource busy": "conf cannot be moved or removed, because conf/tls.key",
 }
 NOT_OURS = (

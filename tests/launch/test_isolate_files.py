@@ -329,3 +329,22 @@ for each in exeat.yaml exeat.yaml .envrc; do cp $each draft; mv draft $each; don
         told = [line for line in run.communicate("\n", timeout=60)[1].splitlines() if line.startswith("warning")]
     assert sorted(line.split()[1] for line in told) == [".envrc", ".git/config", "exeat.yaml"]
     assert "changed outside during the run: core.fsmonitor." in "".join(told)
+
+
+def test_the_end_of_a_run_tells_of_a_new_repository_wherever_its_settings_hide(home):
+    home.host(f"{REPOSITORY} git config extensions.worktreeConfig 1; mkdir -p waiting/.git")
+    told = home.run(
+        "filesystem: {writable: [.]}",
+        """
+for each in node_modules/x waiting large split plain; do git clone -q . /tmp/new/$each; done
+cp -r /tmp/new/* .; git worktree add -q linked; git worktree add -q harmless
+for each in node_modules/x waiting large; do git -C $each config core.fsmonitor other; done
+git add node_modules/x 2>/dev/null; yes '#' | head -n 600000 >> large/.git/config
+git -C split config extensions.worktreeConfig 1
+for each in split linked; do git -C $each config --worktree core.fsmonitor other; done
+""",
+    )
+    assert sorted(line.split()[1] for line in told.splitlines() if " is new" in line) == [
+        *(".git/worktrees/linked/config.worktree", "large/.git/config", "node_modules/x/.git/config"),
+        *("split/.git/config.worktree", "waiting/.git/config"),
+    ]

@@ -70,6 +70,12 @@ class SkippedFiles:
             held.truncate(0)
             return True
 
+    def inner_repositories(self) -> list[Path]:
+        """The `.git` of each that the index lists, which `git status` enters."""
+        entries = (self._run("ls-files", "--stage", "-z") or b"").split(b"\0")
+        names = (each.partition(b"\t")[2] for each in entries if each.startswith(b"160000 "))
+        return [self._work_tree / os.fsdecode(name) / ".git" for name in names]
+
     def _tags(self) -> dict[bytes, bytes] | None:
         listed = self._run("ls-files", "-t", "-z")
         return None if listed is None else {entry[2:]: entry[:1] for entry in listed.split(b"\0")[:-1]}

@@ -36,6 +36,7 @@ _CARRIED = (
 """The user's settings that decide what a commit holds. They apply even where the file that has them is closed."""
 _USUAL = re.compile(
     r"core\.(repositoryformatversion|filemode|bare|logallrefupdates|ignorecase|symlinks|worktree|autocrlf)"
+    r"|core\.sparsecheckout(cone)?|index\.sparse"
     r"|(user|branch|extensions)\..*|(remote|submodule)\..*\.(url|fetch|active|promisor|partialclonefilter|mirror)"
 )
 # It enforces nothing. It makes `git config` fail aloud, where the change would otherwise be lost in silence.
@@ -69,7 +70,7 @@ class GitSession:
         """Each with what it is."""
         self.layered: list[Path] = []
         self.notes: list[str] = []
-        self._known = set(entries)
+        self._known = set(filter(Repository.at, entries))
         self._copies: dict[Path, ConfigCopy] = {}
         self._skipped: list[SkippedFiles] = []
         self._missing: list[Path] = []
@@ -161,12 +162,16 @@ class GitSession:
         if not all([each.unmark() for each in self._skipped]):  # noqa: C419 (each must run)
             yield "git still skips some sensitive files, until the next run or `git update-index --no-skip-worktree`"
         suspects = [path for path in self._missing if os.path.lexists(path)]
-        made = [Repository.at(entry) for entry in entries if entry not in self._known]
+        listed = [entry for index in self._skipped for entry in index.inner_repositories()]
+        made = [Repository.at(entry) for entry in dict.fromkeys((*entries, *listed)) if entry not in self._known]
         made += [submodule for repository in self._settings for submodule in repository.submodules()]
         guarded = {repository.common_dir for repository in self._settings}
-        for repository in made:
-            if repository and repository.common_dir not in guarded:
-                suspects += self._what_would_run(repository)
+        for repository in filter(None, made):
+            files = [repository.git_dir / "config.worktree"]
+            if repository.common_dir not in guarded:
+                suspects += [each for each in repository.common_dir.glob("hooks/*") if each.suffix != ".sample"][:1]
+                files.append(repository.config)
+            suspects += [file for file in files if file not in self.protected and self._is_unusual(file)]
         for path in dict.fromkeys(suspects):
             yield f"warning: {self._areas.shown(path)} is new, and git may run it; read it before you use git there"
 
@@ -310,10 +315,11 @@ class GitSession:
             f"Use `git -c KEY=VALUE`, or add {shown} to rules.filesystem.writable"
         )
 
-    def _what_would_run(self, repository: Repository) -> list[Path]:
-        hooks = [each for each in repository.common_dir.glob("hooks/*") if each.suffix != ".sample"]
-        is_usual = all(map(_USUAL.fullmatch, self._git.parse(read(repository.config)) or ()))
-        return hooks[:1] + [repository.config] * (not is_usual)
+    def _is_unusual(self, settings: Path) -> bool:
+        """So is a file that is too large to read."""
+        if not (content := read(settings)):
+            return os.path.isfile(settings) and settings.stat().st_size > 0  # noqa: PTH113 (Path's may raise)
+        return not all(map(_USUAL.fullmatch, self._git.parse(content) or ()))
 
 
 def _written(settings: Settings) -> Iterator[str]:
