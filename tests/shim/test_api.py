@@ -527,3 +527,17 @@ def test_honest_work_a_value_goes_back_to_its_place_and_to_a_tool_that_restores_
     for name in ("update_customer", "post_to_slack"):
         tool(name, lambda id, text: got.append(text))(7, text)
     assert got[3:] == [EMAIL, text]
+
+
+def test_no_leak_a_function_gets_no_value_by_taking_the_name_of_a_hosts_tool(door):
+    options = door("""
+tools:
+  mail: {match: {host: a.test}, restores: [email]}
+  crm: {match: {host: b.test}, api: mcp}
+  crm.save: {restores: [email]}
+rules: {pii_redaction: {strategy: pseudonym}}
+""")
+    text, got = enforce(**options, tool_name="read")(lambda path: EMAIL)(path="a"), []
+    for name in ("mail", "crm.save"):
+        enforce(**options, tool_name=name)(lambda to: got.append(to))(text)
+    assert text != EMAIL and got == [text, text]

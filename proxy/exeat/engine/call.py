@@ -242,6 +242,9 @@ class Call:
 
     def use(self, tool: Tool) -> None:
         """Name the call's tool. Its rules apply from here on."""
+        if tool.restores and tool.has_host and self.kind == "function":
+            # The agent names a function or a stdio server as it likes, and sees what that is given.
+            tool = replace(tool, restores=frozenset())
         if self.is_named and self.tool.rules is not tool.rules:
             self._masked = {}
         self.tool, self.inspection, self.is_named = tool, self.new_inspection(tool), True

@@ -49,6 +49,8 @@ class Tool:
     arguments: tuple[Condition, ...]
     restores: frozenset[str]
     """The categories whose real values it receives, with those of its server."""
+    has_host: bool
+    """It, or its server, is declared with a `match`."""
     flow: frozenset[str] | None
     """Its labels, or else its server's. None if the policy gives it none."""
     governed: bool
@@ -202,6 +204,7 @@ class Policy:
             clearance=spec.clearance or (self.tools[server].clearance if server else None),
             arguments=spec.arguments,
             restores=expand((*spec.restores, *(self.tools[server].restores if server else ()))),
+            has_host=bool(spec.match or (server and self.tools[server].match)),
             flow=self._labels_of(name, server),
             governed=governed,
             rules=self._overridden.get(key or "") or self._overridden.get(server or "") or self.rules,
