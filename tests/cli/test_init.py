@@ -70,7 +70,7 @@ def test_an_empty_folder_gets_every_protection_in_few_lines(folder):
     assert all((rules.sensitive_files, rules.provider_tools, rules.flow, rules.tool_pinning, policy.budgets))
     assert rules.filesystem.writable == (".",) and (rules.ports.host, rules.ports.publish) == ((), ())
     assert "openai.chat" in policy.tools and notes_on(policy) == () and folder.text.count("\n") < 30
-    assert trust.grants(policy, policy.files[0]) == []
+    assert trust.grants(policy, policy.files[0]) == [] and policy.tool("Read").flow == {"private"}
 
 
 def test_only_the_installed_agents_providers_are_opened(folder):
@@ -79,6 +79,15 @@ def test_only_the_installed_agents_providers_are_opened(folder):
     assert "exeat run --isolate -- claude" in folder.said
     assert "openai.chat" not in load_policy("exeat.yaml").tools
     assert "claude-code.token" not in folder.init("--force", "--preset", "openai").tools
+
+
+async def test_codex_can_search_under_the_cap_and_is_marked_by_it(folder, proxied):
+    folder.install("codex")
+    folder.init()
+    proxy = await proxied(folder.text)
+    for url in ("https://api.openai.com/v1/alpha/search", "https://chatgpt.com/backend-api/codex/alpha/search"):
+        record = proxy.record(await proxy.client.post(url, json={"model": "gpt-5", "input": "flask 4"}))
+        assert (record["call"]["status"], record["cost"]["usd"], record["marks"]) == (200, "0.01", ["untrusted"])
 
 
 def test_ports_come_from_the_projects_files_and_are_trusted(folder):

@@ -275,8 +275,10 @@ async def test_git_fetches_freely_and_a_push_is_a_sink(proxied, upstream, tmp_pa
     assert "git can send data out" in pushed.stderr and hosting.pushes == []
 
 
-async def test_a_page_that_curl_gets_is_untrusted_unless_a_tool_names_its_host(proxied):
+async def test_a_page_that_curl_gets_is_untrusted_unless_a_tool_names_its_host(proxied, upstream):
     proxy = await proxied(flows(top={"tools": TOOLS | http_tool("own")}))
+    assert "marks" not in proxy.record(await proxy.client.get("https://blog.test/", headers={"user-agent": "curl/8"}))
+    await Talk(proxy, upstream).turn(tool_call("Bash", command="./research"))
     cases = [("curl/8.5.0", "blog"), ("Wget/1.21", "blog"), ("cargo/1.80", "blog"), ("curl/8.5.0", "own")]
     got = [await proxy.client.get(f"https://{host}.test/", headers={"user-agent": client}) for client, host in cases]
     assert [proxy.record(each).get("marks") for each in got] == [["untrusted"], ["untrusted"], None, None]

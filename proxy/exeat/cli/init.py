@@ -86,6 +86,8 @@ def _write_policy(file: Path, presets: list[str], packages: bool | None, probes:
     if not presets:
         presets = [AGENT_PRESETS[program] for program in project.programs] or [*MODEL_PRESETS]
         presets += ["github"] if remote and is_github(remote) else []
+    if not {"coding-tools", *AGENT_PRESETS.values()}.intersection(presets):
+        presets.append("coding-tools")  # Without labels, `rules.flow` would never see a file being read.
     survey = _survey(probes) if packages else survey_indexes(managers=project.managers if packages is None else ())
     readable, closed = manager_settings(dict.fromkeys(survey.hosts.values()))
     name = name_for(folder) if file.stem == DEFAULT_FILE.stem else file.stem

@@ -78,7 +78,8 @@ class Flow:
         else:
             is_write = request.method not in ("GET", "HEAD", "OPTIONS")
             writes = is_write or flow.carries_data(request, is_declared=tool.rule is not None)
-            labels |= _UNTRUSTED if tool.rule is None and flow.fetches_page(request) else _NONE
+            is_for_model = tool.rule is None and self._call.trace.cause is not None
+            labels |= _UNTRUSTED if is_for_model and flow.fetches_page(request) else _NONE
         return labels | (_SINK if writes else _NONE)
 
     def is_sink(self, asked: ToolUse) -> bool:

@@ -51,6 +51,14 @@ rules:
   network:
     allowed_domains: {allowed}
 {private}{denied}"""
+_CODEX_SEARCH = (
+    "codex.search:  # Its web search, which OpenAI runs. That can open pages on any host, so it is a sink too.",
+    "  match:",
+    "    - {host: api.openai.com, path: /v1/alpha/search}",
+    "    - {host: chatgpt.com, path: /backend-api/codex/alpha/search}",
+    "  cost_usd: 0.01  # It cannot be metered.",
+    "  flow: [untrusted, sink]",
+)
 _UNCHANGED = "post_call: {redact_output: false, max_output_size_bytes: null}"
 _PLAIN = re.compile(r"(?!(?:true|false|null|yes|no|on|off)$)[a-z/~][\w./~-]*(?::[\w.-]+)?", re.ASCII | re.IGNORECASE)
 
@@ -69,12 +77,13 @@ def starter_policy(
     # The preset opens GitHub for reading, and closes the rest of it.
     git_hosts = [remote.destination] if remote and not (is_github(remote) and "github" in presets) else []
     private = {*survey.private, *(address for host in git_hosts for address in _private_addresses(host))}
+    search = _CODEX_SEARCH if "codex" in presets else ()
     return _TEMPLATE.format(
         name=_scalar(name),
         agent=_scalar(agent),
         extends=_list(f"preset:{preset}" for preset in presets),
         tools=_section(
-            "tools", [*(_push_tool(remote) if remote else ()), *_package_tools(survey), *_audit_tool(survey)]
+            "tools", [*(_push_tool(remote) if remote else ()), *_package_tools(survey), *_audit_tool(survey), *search]
         ),
         credentials=_section("credentials", list(_push_login(remote)) if remote else []),
         readable=_list(readable),
