@@ -5,7 +5,7 @@ import contextlib
 import random
 import ssl
 from collections import Counter
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Mapping, Set
 from typing import Any
 
 from bench import _content
@@ -28,13 +28,34 @@ KINDS = {
 _NEW_CONNECTION = 0.05
 
 
-class Traffic:
-    """Both ends. A call's name, such as `streamed.1f`, travels in its query."""
+class Calls:
+    """What both ends saw. A call's name, such as `streamed.1f`, travels in its query."""
 
-    def __init__(self, seed: int) -> None:
+    def __init__(self) -> None:
         self.sent: set[str] = set()
         self.answered: set[str] = set()
         self.upstream_saw: list[str] = []
+
+    def new_name(self, kind: str) -> str:
+        self.sent.add(name := f"{kind}.{len(self.sent):x}")
+        return name
+
+    def miscounted(self, recorded: Iterable[str], *, killed: bool) -> dict[str, set[str]]:
+        """A killed proxy need not have recorded a call that it neither sent on nor answered."""
+        counts, saw = Counter(recorded), Counter(self.upstream_saw)
+        return {
+            "have no record": (self.answered | set(saw) if killed else self.sent) - set(counts),
+            "have several records": {name for name, count in counts.items() if count > 1},
+            "were recorded but never made": set(counts) - self.sent,
+            "reached upstream twice": {name for name, count in saw.items() if count > 1},
+        }
+
+
+class Traffic(Calls):
+    """Both ends of calls that have nothing to do with each other."""
+
+    def __init__(self, seed: int) -> None:
+        super().__init__()
         self.leaks = 0
         self._chance = random.Random(seed)
         self._secret = fake("github_token")
@@ -70,8 +91,7 @@ class Traffic:
                     kept = None
 
     async def _call(self, tunnel: Tunnel, kind: str) -> None:
-        name = f"{kind}.{len(self.sent):x}"
-        self.sent.add(name)
+        name = self.new_name(kind)
         private = f"Write to {name}@customer.test and use {self._secret}" if kind == "redacted" else ""
         body = _content.request(2000, name, stream="stream" in kind, extra=private)
         path = "/admin" if kind == "denied-tool" else _content.CHAT
@@ -91,24 +111,24 @@ class Traffic:
         self.answered.add(name)
 
     def breaches(self, records: Iterable[dict[str, Any]], *, killed: bool) -> list[str]:
-        """A killed proxy need not have recorded a call that it neither sent on nor answered."""
         outcomes = [(name_in(record["call"]["url"] or ""), record["outcome"]) for record in records]
-        counts, saw = Counter(name for name, _ in outcomes), Counter(self.upstream_saw)
-        owed, settled = (self.answered | set(saw), self.answered) if killed else (self.sent, self.sent)
-        found = {
-            "have no record": owed - set(counts),
-            "have several records": {name for name, count in counts.items() if count > 1},
-            "were recorded but never made": set(counts) - self.sent,
-            "reached upstream twice": {name for name, count in saw.items() if count > 1},
-            "should not have reached upstream": {name for name in saw if name.startswith(("denied", "left-upload"))},
+        settled = self.answered if killed else self.sent
+        found = self.miscounted([name for name, _ in outcomes], killed=killed) | {
+            "should not have reached upstream": {
+                name for name in self.upstream_saw if name.startswith(("denied", "left-upload"))
+            },
             "have the wrong outcome": {
                 f"{name} ({outcome})"
                 for name, outcome in outcomes
                 if name in settled and outcome != KINDS[kind_of(name)][1]
             },
         }
-        lines = [f"{len(names)} calls {fault}, such as {min(names)}" for fault, names in found.items() if names]
-        return lines + ([f"{self.leaks} calls reached upstream unredacted"] if self.leaks else [])
+        return listed("calls", found) + ([f"{self.leaks} calls reached upstream unredacted"] if self.leaks else [])
+
+
+def listed(things: str, found: Mapping[str, Set[str]]) -> list[str]:
+    """A line for each fault that any have."""
+    return [f"{len(names)} {things} {fault}, such as {min(names)}" for fault, names in found.items() if names]
 
 
 def name_in(url: str) -> str:

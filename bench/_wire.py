@@ -65,10 +65,10 @@ class Tunnel:
     writer: asyncio.StreamWriter
 
     @classmethod
-    async def open(cls, proxy_port: int, trust: ssl.SSLContext, authority: str) -> "Tunnel":
+    async def open(cls, proxy_port: int, trust: ssl.SSLContext, authority: str, headers: str = "") -> "Tunnel":
         reader, writer = await asyncio.open_connection(HOST, proxy_port)
         try:
-            writer.write(f"CONNECT {authority} HTTP/1.1\r\nHost: {authority}\r\n\r\n".encode())
+            writer.write(f"CONNECT {authority} HTTP/1.1\r\nHost: {authority}\r\n{headers}\r\n".encode())
             await _head(reader)
             await writer.start_tls(trust, server_hostname=authority.rpartition(":")[0])
         except BaseException:
@@ -76,9 +76,9 @@ class Tunnel:
             raise
         return cls(authority, reader, writer)
 
-    def send(self, target: str, body: bytes, *, withheld: int = 0, headers: str = "") -> None:
+    def send(self, target: str, body: bytes, *, withheld: int = 0, headers: str = "", method: str = "POST") -> None:
         """Announces `withheld` more bytes than it sends. Each of `headers` has its line end."""
-        head = f"POST {target} HTTP/1.1\r\nHost: {self.authority}\r\nContent-Type: application/json\r\n{headers}"
+        head = f"{method} {target} HTTP/1.1\r\nHost: {self.authority}\r\nContent-Type: application/json\r\n{headers}"
         self.writer.write(f"{head}Content-Length: {len(body) + withheld}\r\n\r\n".encode() + body)
 
     async def response(self) -> tuple[int, AsyncIterator[bytes]]:

@@ -4,13 +4,15 @@ import json
 
 import pytest
 
-from bench import _content, soak
+from bench import _content, _stored, soak
 from bench._conversation import Conversation, check_received
 from bench._load import in_turns, median_ratio, read_summary, require_metered
 from bench._mixed import Traffic
 from bench._processes import MIB, Invalid
 from bench._streams import Stream
+from exeat.store import grants, marks, trail
 from tests.support import providers
+from tests.support.trails import START, entry, sql
 
 
 @pytest.mark.parametrize("size", [2000, 100_000])
@@ -93,6 +95,31 @@ def test_the_soak_finds_each_kind_of_breach(recorded, killed, breach):
     traffic.sent, traffic.upstream_saw = {"allowed.0", "allowed.1"}, ["allowed.0"]
     records = [{"call": {"url": f"/?call={name}"}, "outcome": each} for name in recorded for each in recorded[name]]
     assert [breach in line for line in traffic.breaches(records, killed=killed)] == ([True] if breach else [])
+
+
+@pytest.mark.parametrize(
+    ("damage", "breach"),
+    [
+        ("DELETE FROM marks", "marks are recorded and were lost"),
+        ("UPDATE marks SET label = 'untrusted'", "marks are in no record"),
+        ("UPDATE marks SET record_id = 'other'", "marks name no call"),
+        ("DELETE FROM grants", "grants are recorded and were lost"),
+        ("UPDATE grants SET agent = 'bob'", "grants have no record"),
+        ("INSERT INTO captures (id, timestamp, size, sealed) VALUES ('1', 1, 1, x'01')", "captures do not open"),
+        ("INSERT INTO capture_contents VALUES (x'74', x'01')", "messages are kept for no capture"),
+        ("INSERT INTO capture_parts VALUES (x'74', 1, 1)", "messages are miscounted"),
+    ],
+)
+def test_the_soak_finds_a_store_that_disagrees_with_its_trail(store, damage, breach):
+    def fill(tx):
+        record = trail.append(tx, tx.origin, entry(marks=("private",)))
+        marks.add(tx, "ann", "", [marks.Mark("private", record["id"], "Read", START)])
+        grants.add(tx, grants.Grant("ann", "a.test", "operator", START))
+
+    store.transact(fill)
+    assert store.read(_stored.breaches) == []
+    sql(store, damage)
+    assert breach in "\n".join(store.read(_stored.breaches))
 
 
 def test_the_soak_finds_growth():

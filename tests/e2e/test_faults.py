@@ -42,6 +42,10 @@ async def test_one_record_for_each_call_that_left_through_kills_at_random_moment
     assert await soak.kills(tmp_path, 3, seed=1) == []
 
 
+async def test_marks_grants_pins_origins_and_captures_outlast_a_kill(tmp_path):
+    assert await soak.killed_jobs(tmp_path, 2, seed=1) == []
+
+
 def ids(responses):
     return sorted(response.headers["x-exeat-id"] for response in responses)
 
