@@ -76,7 +76,7 @@ async def test_the_preset_is_all_it_takes_and_other_ports_work_as_before(upstrea
     with open_store(StateDir(tmp_path / "state"), create=False) as store:
         rows = store.read(lambda tx: tx.all("SELECT record FROM trail_records"))
     assert [json.loads(row)["cost"]["output_tokens"] for (row,) in rows] == [100] * 3
-    assert ("--isolate covers all" in done.stderr) == (not flags)
+    assert ("--isolate applies the policy to them too" in done.stderr) == (not flags)
 
 
 async def test_a_local_model_opens_its_own_port_and_no_other(proxied, upstream):
