@@ -69,9 +69,9 @@ def sandbox(stack, tmp_path, monkeypatch):
     monkeypatch.setenv("HOME", str(home))
     monkeypatch.setenv("PATH", "/usr/bin:/bin")
 
-    def prepare(text, admin=None, reloads=False):
+    def prepare(text, admin=None, reloads=False, command="true"):
         loaded = load_policy(write_policy(home / "shop", text, "exeat.yaml"))
-        made = Sandbox(loaded, StateDir(tmp_path / "state").create(), Guarded([], loaded.files), ["true"])
+        made = Sandbox(loaded, StateDir(tmp_path / "state").create(), Guarded([], loaded.files), command.split())
         made.told = stack.enter_context(made).prepare(admin, reloads=reloads)
         return made
 
@@ -165,6 +165,14 @@ async def test_what_would_hand_over_control_is_refused_and_a_busy_port_is_only_t
         sandbox("filesystem: {writable: [., exeat.yaml]}", reloads=True)
 
 
+async def test_codex_is_told_to_leave_its_files_to_this_sandbox(sandbox):
+    def is_told(command, text="filesystem: {writable: [.]}"):
+        return any("--sandbox danger-full-access" in line for line in sandbox(text, command=command).told)
+
+    assert is_told("codex")
+    assert not (is_told("codex -s danger-full-access") or is_told("true") or is_told("codex", "rules: {}"))
+
+
 CLOSED = "filesystem: {writable: [.], readable: [~/notes]}\nsensitive_files: {}"
 EXPLAINED = {
     "cat: HOME/.ssh/id_rsa: Permission denied": "~/.ssh/id_rsa is closed",
@@ -178,8 +186,11 @@ EXPLAINED = {
     "error: unable to unlink old 'exeat.yaml': Device or resource busy": "exeat.yaml is part of the policy",
     "PermissionError: [Errno 13] Permission denied: '.env'": ".env is closed because it is a sensitive file",
     "mv: cannot move 'conf' to 'c': Device or resource busy": "conf cannot be moved or removed, because conf/tls.key",
+    "fatal: could not read Username for 'https://a.test': No such device": "git's logins are closed",
+    "files would be overwritten by checkout:\n\ta.py\n\texeat.yaml\nAborting": "exeat.yaml cannot be changed",
 }
 NOT_OURS = (
+    "files would be overwritten by checkout:\n\ta.py\nAborting",
     *("cat: missing.txt: No such file or directory", "cat: HOME/nothing/a: No such file or directory"),
     *("bash: ./run.sh: Permission denied", "git@a.test: Permission denied (publickey).", "HOME/.ssh/id_rsa"),
     *("/bin/sh: /usr/bin/nothing: No such file or directory", "cat: /proc/1/environ: Permission denied"),
@@ -191,7 +202,7 @@ async def test_a_failure_is_explained_only_if_the_sandbox_caused_it(sandbox):
     for line, start in EXPLAINED.items():
         (said,) = explain(f"before\n{line.replace('HOME', home)}\nafter")
         assert said.startswith(start)
-        assert "add it to rules." in said
+        assert "add it to rules." in said or "`" in said  # It names a key or a command.
     assert [explain(line.replace("HOME", home)) for line in NOT_OURS] == [[]] * len(NOT_OURS)
 
 

@@ -151,6 +151,7 @@ touch node_modules/x/ca.pem .env.example; echo KEY=open > .env.test
         """
 for f in .env twin conf/*.key; do cannot "cat '$f'"; cannot "mv '$f' moved"; cannot "ln '$f' linked"; done
 cannot 'mv conf node_modules/'; can 'cat .env.test .env.example node_modules/x/ca.pem'
+can 'GIT_CONFIG_NOSYSTEM=1 git var GIT_AUTHOR_IDENT | grep dev@a.test'
 cannot 'echo > .git/hooks/pre-commit'; cannot 'echo > ~/remote.git/hooks/update'; cannot 'echo >> .git/config'
 cannot 'mv .git old'; cannot 'mv .git/hooks .git/old'; cannot 'cp a b; mv b .git/config'; cannot 'rm .git/config'
 can 'git config core.fsmonitor evil 2>&1 | grep "add .git/config to rules.filesystem.writable"'

@@ -78,7 +78,7 @@ def _write_indexes(file: Path, probes: Sequence[str], force: bool) -> None:
 def _write_policy(file: Path, presets: list[str], packages: bool | None, probes: Sequence[str], force: bool) -> None:
     from exeat.policy.loader import DEFAULT_FILE, MODEL_PRESETS
     from exeat.policy.package_indexes import MANAGERS, survey_indexes
-    from exeat.policy.project import AGENT_PRESETS, agent_for, look_at, manager_settings, name_for
+    from exeat.policy.project import AGENT_PRESETS, CODEX_UNSANDBOXED, agent_for, look_at, manager_settings, name_for
     from exeat.policy.starter import DAILY_USD, is_github, starter_policy
 
     project = look_at(folder := file.parent)
@@ -110,6 +110,7 @@ def _write_policy(file: Path, presets: list[str], packages: bool | None, probes:
     _report(f"Wrote {file}.", rows, warnings)
     option = "" if file == DEFAULT_FILE else f" --policy {shlex.quote(str(file))}"
     program = next((program for program, name in AGENT_PRESETS.items() if name in presets), "COMMAND")
+    program += f" --sandbox {CODEX_UNSANDBOXED}" if program == "codex" else ""
     print(f"Start your agent with: exeat run{option} --isolate -- {program}")
 
 

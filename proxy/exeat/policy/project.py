@@ -10,6 +10,8 @@ from pathlib import Path
 
 from exeat.policy.git_remote import Remote, remote_of
 
+CODEX_UNSANDBOXED = "danger-full-access"
+"""Codex's own sandbox needs namespaces, which `--isolate` forbids."""
 AGENT_PRESETS = {
     "claude": "claude-code",
     "codex": "codex",

@@ -15,10 +15,18 @@ from exeat.launch.isolate.inside.plan import Access
 
 # Without the first letter, which Node and Go write in lower case.
 _DENIED, _READ_ONLY, _BUSY = "ermission denied", "ead-only file system", "esource busy"
-SIGNS = (_DENIED, _READ_ONLY, _BUSY, "o such file", "irectory nonexistent")
+_NO_LOGIN, _IN_THE_WAY = "could not read Username for", "would be overwritten by checkout:"
+"""Git's own words. It lists the files under the second, each after a tab."""
+SIGNS = (_DENIED, _READ_ONLY, _BUSY, "o such file", "irectory nonexistent", _NO_LOGIN, _IN_THE_WAY)
+_LOGINS_ARE_CLOSED = (
+    "git's logins are closed in this sandbox; the proxy adds one only where the policy has a tool with `api: git` "
+    "for the repository, and `credentials` for that tool"
+)
+_WAY_BACK = "{0} cannot be changed in this sandbox; after `git add {0}`, git switches to a branch with this version"
 
 _SIGN = re.compile("|".join(SIGNS))
 _QUOTED, _BARE = re.compile(r"""['"‘`]([^'"’`]++)['"’`]"""), re.compile(r"""[^\s'"‘’`:,;()]++""")
+_LISTED = re.compile(r"^\t(.+?)\r?$", re.MULTILINE)
 _AROUND = 400
 _MAX_LINES, _MAX_SHOWN = 50, 200
 _MAX_REMEMBERED = 20_000
@@ -28,8 +36,11 @@ def _failures_in(text: str) -> Iterator[tuple[str, str]]:
     """The first few lines that tell of one, each with its sign."""
     for sign in islice(_SIGN.finditer(text), _MAX_LINES):
         before = text[max(0, sign.start() - _AROUND) : sign.start()].rpartition("\n")[2]
-        after = text[sign.end() : sign.end() + _AROUND].partition("\n")[0]
-        yield before + sign[0] + after, sign[0]
+        after = text[sign.end() : sign.end() + _AROUND]
+        if sign[0] == _IN_THE_WAY:
+            yield from ((name, _IN_THE_WAY) for name in _LISTED.findall(after))
+        else:
+            yield before + sign[0] + after.partition("\n")[0], sign[0]
 
 
 class Explainer:
@@ -52,6 +63,11 @@ class Explainer:
         return found
 
     def _explain_line(self, line: str, sign: str) -> str | None:
+        if sign == _NO_LOGIN:
+            return _LOGINS_ARE_CLOSED
+        if sign == _IN_THE_WAY:  # An earlier checkout had to leave it as it was, and git takes that for a change.
+            is_ours = line.isprintable() and self._areas.work / line in self._protected
+            return _WAY_BACK.format(line) if is_ours else None
         return next(filter(None, (self._explain(path, sign) for path in self._paths_in(line))), None)
 
     def _paths_in(self, line: str) -> Iterator[Path]:

@@ -3,6 +3,7 @@
 import asyncio
 import contextlib
 import os
+import re
 import shutil
 import socket
 import sys
@@ -16,10 +17,16 @@ from exeat.launch.isolate.git.command import Git
 from exeat.launch.isolate.inside.network import listeners_at
 from exeat.launch.isolate.launcher import check_landlock, installation, run_isolated
 from exeat.policy import Policy
+from exeat.policy.project import CODEX_UNSANDBOXED
 from exeat.state import StateDir
 from exeat.wording import printable
 
 _FILES_ARE_OPEN = "your files are open to the program, ~/.ssh included; rules.filesystem closes them"
+_NO_SANDBOX = f"{CODEX_UNSANDBOXED}|--dangerously-bypass|--yolo"
+_CODEX_NOTE = (
+    "Codex's own sandbox cannot start inside this one, so its commands fail unless that is off; "
+    f"give it --sandbox {CODEX_UNSANDBOXED}, and rules.filesystem still holds"
+)
 _MAX_MET = 10
 
 
@@ -53,6 +60,8 @@ class Sandbox(contextlib.ExitStack):
         if rules.filesystem is None:
             return [*notes, _FILES_ARE_OPEN, *_own_environment_in_the_way(), *self._policy_in_the_way()]
         check_landlock()
+        if Path(self._argv[0]).name == "codex" and not re.search(_NO_SANDBOX, " ".join(self._argv)):
+            notes.append(_CODEX_NOTE)
         try:
             scratch = self.enter_context(scratch_folder(self._state))
             self._files = files = Files(rules, self._state, self._guarded, self._argv[0], os.environ, scratch)

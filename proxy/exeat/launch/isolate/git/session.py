@@ -110,6 +110,13 @@ class GitSession:
         found = {"GIT_CONFIG_SYSTEM": f"{INSIDE}/gitconfig", "GIT_CONFIG_PARAMETERS": " ".join(parameters).strip()}
         if "GIT_CONFIG_NOSYSTEM" in inherited:
             found["GIT_CONFIG_NOSYSTEM"] = "0"
+        # The Gemini command line turns the system's file off, and keeps the user's.
+        own_files = ("~/.gitconfig", f"{inherited.get('XDG_CONFIG_HOME') or '~/.config'}/git/config")
+        is_open = any(self._areas.at(resolved(self._areas.expand(name))) in OPEN for name in own_files)
+        if not (is_open or "GIT_CONFIG_GLOBAL" in inherited):
+            carried.pop("include.path", None)
+            (self.shared / "user-gitconfig").write_bytes(os.fsencode("".join(_written(carried))))
+            found["GIT_CONFIG_GLOBAL"] = f"{INSIDE}/user-gitconfig"
         if self._copies and self._git.program:
             words = {"git": self._git.program, "python": sys.executable, "question": _QUESTION, "inside": str(INSIDE)}
             wrapper = self.shared / "bin/git"
