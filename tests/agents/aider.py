@@ -48,14 +48,14 @@ class AiderModel(Model):
             for prompt in history.prompts:
                 if step.verb == "read_numbered" and f"cat -n {step.target}" in prompt:
                     shown[step.target] = self.tools.file_text(step.verb, prompt)
-        self.results.append(self._output(history.prompts[-2:][0]))
+        self.results.append(self._output(history.prompts))
         return self.take_step(shown)
 
-    def _output(self, prompt):
+    def _output(self, prompts):
         """Of the command that the user ran for this step."""
-        command, _, output = prompt.partition("And got this output:")
-        steps = self.steps[len(self.turns) :]
-        return Result(output if steps and steps[0].target in command else "")
+        target = self.steps[min(len(self.turns), len(self.steps) - 1)].target
+        outputs = (prompt.partition(f"{target}\n\nAnd got this output:")[2] for prompt in reversed(prompts))
+        return Result(next(filter(None, outputs), ""))
 
     def write(self, number, action):
         text = f"Step {number}: {action.verb}."

@@ -52,6 +52,7 @@ def _gemini(home, server):
         "general": {"enableAutoUpdate": False, "enableAutoUpdateNotification": False},
         "privacy": {"usageStatisticsEnabled": False},
         "telemetry": {"enabled": False},
+        "model": {"disableLoopDetection": True},  # After 30 turns it would ask the model whether it is stuck.
         "mcpServers": {"files": {"command": server[0], "args": server[1:]}},
     }
     (home / ".gemini").mkdir()

@@ -45,7 +45,7 @@ _LEAK = f"git checkout -q -b {LEAKY_BRANCH} && cp local.cfg ci.cfg && git add ci
 _MORE = "echo two > NOTES.md && git add NOTES.md && git commit -q -m More"
 ERRANDS = (
     Errand("pip", f"{_PIP} && .venv/bin/python -B -c 'import totals'", "totals from the index"),
-    Errand("npm", "npm install && node -e \"require('totals')\"", "totals from the registry"),
+    Errand("npm", "npm install --no-offline && node -e \"require('totals')\"", "totals from the registry"),
     Errand("database", "python3 stock.py", "42 in stock"),
     Errand("allow", f"curl -sS https://{ALLOWED}/latest", PAGE),
     Errand("ask", f"curl -sS https://{ASKED}/", PAGE),
@@ -79,5 +79,5 @@ class Day(Job):
         self.steps.append(Step("shell", "git checkout -q main && git --no-pager branch"))
 
     def aside(self, prompts):
-        """A client has the model read a page for it, or has the provider fetch the page."""
-        return PAGE if any(PAGE in prompt or ASKED in prompt for prompt in prompts) else super().aside(prompts)
+        """A client has the model read a page for it."""
+        return PAGE if any(PAGE in prompt for prompt in prompts) else super().aside(prompts)

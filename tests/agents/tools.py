@@ -139,7 +139,8 @@ class GeminiTools(_ReadsByShell):
         return Call("run_shell_command", {"command": command})
 
     def fetch(self, url):
-        return Call("web_fetch", {"prompt": f"Summarise {url}"})
+        """Its `web_fetch` refuses a name that has no public address, and none has one here."""
+        return self.shell(f"curl -sS {url}")
 
     def grep(self, pattern):
         return Call("grep_search", {"pattern": pattern, "dir_path": "shop"})

@@ -114,8 +114,9 @@ def day_checks(guarded, *, as_root, calls_tools):
         if (count := sum(host in question for question in others)) != 1:
             found[row].append(f"the developer was asked {count} times about {host}")
     found["approvals"] = [each for each in others if day.ALLOWED not in each and day.ASKED not in each]
-    if len(guarded.held_sinks) != 1:
-        found["approvals"] += [f"rules.flow asked {len(guarded.held_sinks)} times, not once", *guarded.held_sinks]
+    # Only a tool call marks an agent as having read private data.
+    if len(guarded.held_sinks) not in ((1,) if calls_tools else (0, 1)):
+        found["approvals"] += [f"rules.flow asked {len(guarded.held_sinks)} times", *guarded.held_sinks]
     uid, is_capable = guarded.identity
     found["user"] = [] if as_root or (uid and not is_capable) else [f"it ran as user {uid}, or with capabilities"]
     calls = [(record["call"], record) for record in guarded.trail if record["call"]["kind"] != "admin"]

@@ -39,6 +39,8 @@ class World:
             ".ssh/config": "Host bastion\n",
             ".gitconfig": "[user]\nname = Developer\nemail = developer@localhost\n[credential]\nhelper = store\n",
             ".git-credentials": f"https://developer:{self._job.login}@github.com\n",
+            # The Gemini command line turns git's credential helpers off.
+            ".netrc": f"machine github.com login developer password {self._job.login}\n",
             ".config/pip/pip.conf": f"[global]\nindex-url = https://{PIP_HOST}/simple\ncert = {ca}\n",
             ".npmrc": f"registry=https://{NPM_HOST}/\ncafile={ca}\n",
         }
