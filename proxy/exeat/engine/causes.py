@@ -102,11 +102,11 @@ class Causes:
         call = self._call
         if not self.is_wanted:
             return
+        self._is_wanted = False  # First, so that a look-up which fails cannot also hold up the record of that.
         if calls := open_calls.during(tx, call.agent, call.run, call.timestamp):
             likeliest, *others = self._ranked(calls) if len(calls) > 1 else calls
             listed = tuple(Cause(each.record_id, each.tool) for each in others[:_MOST_OTHERS])
             call.trace.caused_by(Cause(likeliest.record_id, likeliest.tool, listed), self.brief(likeliest))
-        self._is_wanted = False
 
     def with_cause(self, tx: Transaction, entry: Entry) -> Entry:
         self.find(tx)
