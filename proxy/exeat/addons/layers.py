@@ -8,7 +8,7 @@ from typing import Any
 
 import h11
 from h11._readers import ChunkedReader, ContentLengthReader
-from mitmproxy import connection
+from mitmproxy import connection, http
 from mitmproxy.net.http import http1
 from mitmproxy.options import Options
 from mitmproxy.proxy import commands, events
@@ -219,6 +219,8 @@ class Http1Server(_Http1, _http1.Http1Server):
 
 
 class Http1Client(_Http1, _http1.Http1Client):
+    _response: http.Response | None = None
+
     def read_headers(self, event: events.ConnectionEvent) -> CommandGenerator[None]:
         # mitmproxy would take 100 Continue or 103 Early Hints for the response.
         waiting = self.buf._data
@@ -229,10 +231,16 @@ class Http1Client(_Http1, _http1.Http1Client):
         else:
             yield from super().read_headers(event)
 
-    def read_body(self, event: events.Event) -> CommandGenerator[None]:
-        if self.response and type(self.response.headers) is not IndexedHeaders:
-            self.response.headers = IndexedHeaders(self.response.headers.fields)
-        return super().read_body(event)
+    @property  # type: ignore[override]
+    def response(self) -> http.Response | None:
+        return self._response
+
+    @response.setter
+    def response(self, response: http.Response | None) -> None:
+        """Indexed as soon as it is parsed, before its framing is looked up."""
+        if response:
+            response.data.headers = IndexedHeaders(response.data.headers.fields)
+        self._response = response
 
     @property
     def idle(self) -> bool:

@@ -2,14 +2,11 @@
 
 import asyncio
 import contextlib
-import ctypes
-import gc
 import socket
 import time
 from collections.abc import Callable
 
 import structlog
-from mitmproxy import http
 from tornado.httpserver import HTTPServer
 
 from exeat.addons.connection import Shared
@@ -41,8 +38,6 @@ from exeat.telemetry.monitor import SURVEY_SECONDS, Telemetry
 
 log = structlog.get_logger()
 
-_TRIM_SECONDS = 5
-_M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD = -1, -3
 _SWEEP_SECONDS = 0.5
 _DRAIN_STEP_SECONDS = 0.05
 _SETTLE_SECONDS = 10
@@ -259,24 +254,3 @@ class Proxy:
             await self._admin.close_all_connections()
         await asyncio.to_thread(self.engine.close)
         await asyncio.to_thread(self.engine.store.close)
-
-
-def tune_process(upkeep: Upkeep) -> None:
-    """For a process that does nothing but proxy. Call it once everything is loaded."""
-    # What is loaded by now never becomes garbage, so the collector need not walk it again.
-    gc.freeze()
-    # Closed connections are cycles that hold TLS buffers, and only a full collection frees them.
-    gc.set_threshold(5_000, 1, 1)
-    # glibc would give a large body's pages back after each call, and fault them in again for the next.
-    if mallopt := getattr(ctypes.CDLL(None), "mallopt", None):
-        mallopt(_M_MMAP_THRESHOLD, 4 << 20)
-        mallopt(_M_TRIM_THRESHOLD, 16 << 20)
-    upkeep.every(_TRIM_SECONDS, _give_back_memory)
-    # mitmproxy's debug-only type check raises and catches errors whose tracebacks pin each call's frames.
-    http.MessageData.__post_init__ = lambda self: None  # type: ignore[method-assign]
-
-
-async def _give_back_memory() -> None:
-    """glibc keeps freed pages that lie between live ones, so the process would stay at its highest peak."""
-    if trim := getattr(ctypes.CDLL(None), "malloc_trim", None):
-        trim(0)

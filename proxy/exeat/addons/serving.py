@@ -4,12 +4,16 @@ import asyncio
 import contextlib
 import signal
 import socket
+from collections.abc import Coroutine
 from enum import Enum
+from typing import Any
 
 import structlog
+import uvloop
 
 from exeat.addons.listeners import address_of
-from exeat.addons.proxy import Proxy, tune_process
+from exeat.addons.proxy import Proxy
+from exeat.addons.tuning import tune_process
 from exeat.errors import ExeatError
 from exeat.state import StateDir
 
@@ -32,6 +36,11 @@ class WorkerNews(bytes, Enum):
     READY = b"r"
     TAKEN = b"t"
     LEAVING = b"l"
+
+
+def run_loop(serving: Coroutine[Any, Any, None]) -> None:
+    """uvloop's sockets, timers and callbacks are native code."""
+    asyncio.run(serving, loop_factory=uvloop.new_event_loop)
 
 
 def announce(listener: socket.socket, admin: socket.socket, state: StateDir, **more: object) -> None:

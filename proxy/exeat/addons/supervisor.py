@@ -4,7 +4,6 @@ It accepts each connection and passes it to a worker, which spreads them evenly 
 replaced; SO_REUSEPORT does neither. It has no thread and no store, so it is safe to fork at any time.
 """
 
-import asyncio
 import contextlib
 import os
 import selectors
@@ -22,7 +21,7 @@ import structlog
 from prometheus_client.multiprocess import mark_process_dead
 
 from exeat.addons.proxy import Proxy
-from exeat.addons.serving import Order, Worker, WorkerNews, announce
+from exeat.addons.serving import Order, Worker, WorkerNews, announce, run_loop
 from exeat.errors import SetupError
 from exeat.faults import describe
 from exeat.state import StateDir
@@ -263,7 +262,7 @@ class Supervisor:
             proxy = self._make_proxy(WorkerMetrics(self._folder, slot.number))
             proxy.guard(self._address)
             proxy.metrics.restarts.inc(slot.starts > 1)
-            asyncio.run(Worker(proxy, channel, self._admin).serve())
+            run_loop(Worker(proxy, channel, self._admin).serve())
             status = 0
         except BaseException as error:
             cause = f"{error.filename}: {error.strerror}" if isinstance(error, OSError) and error.filename else None

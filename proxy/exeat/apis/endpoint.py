@@ -122,6 +122,8 @@ class Endpoint:
         reply = dialect.read_any(document)
         stop_reason = "tool_use" if reply.tool_calls and reply.stop_reason == "end_turn" else reply.stop_reason
         usage = reply.usage or usage_in_headers(headers)
+        if reply.model and usage is reply.usage and stop_reason is reply.stop_reason:
+            return reply
         return replace(reply, model=reply.model or self.model, stop_reason=stop_reason, usage=usage)
 
     def usage_of(self, request: ModelRequest, document: Any, headers: Mapping[str, str], size: int) -> Usage:

@@ -146,7 +146,7 @@ async def _run(
 ) -> int:
     from exeat import launch, runs
     from exeat.addons.listeners import url_of
-    from exeat.addons.proxy import tune_process
+    from exeat.addons.tuning import tune_process
     from exeat.engine.keyring import with_stand_ins
     from exeat.launch.git_over_https import git_variables
     from exeat.launch.halting import until_halted

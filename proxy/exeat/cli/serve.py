@@ -24,7 +24,6 @@ def register(app: typer.Typer) -> None:
 @with_proxy_options
 def serve(options: ProxyOptions) -> None:
     """Run the proxy until SIGTERM or Ctrl-C. SIGHUP reloads the agents and policies."""
-    import asyncio
     import signal
 
     from exeat.addons.listeners import allow_many_sockets
@@ -63,6 +62,6 @@ def serve(options: ProxyOptions) -> None:
         else:
             proxy = make_proxy()
 
-            from exeat.addons.serving import serve_alone
+            from exeat.addons.serving import run_loop, serve_alone
 
-            asyncio.run(serve_alone(proxy, listener, admin))
+            run_loop(serve_alone(proxy, listener, admin))

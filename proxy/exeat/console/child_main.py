@@ -20,6 +20,8 @@ def _listen(jobs: "queue.SimpleQueue[Any]") -> None:
 
 
 def main() -> None:
+    # A group of its own spares it Ctrl-C. In a session of its own, Linux would ignore its niceness.
+    os.setpgid(0, 0)
     hide_process()
     os.environ.update(pickle.load(sys.stdin.buffer))
     os.nice(int(sys.argv[1]))

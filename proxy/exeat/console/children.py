@@ -67,14 +67,12 @@ class Child:
             # An agent of the same user could read the variables that it starts with, so the rest follow by pipe.
             python = {name: value for name, value in os.environ.items() if name.startswith("PYTHON") or name == "HOME"}
             job = pickle.dumps(dict(os.environ)) + job
-            # A group of its own spares it Ctrl-C. In a session of its own, Linux would ignore its niceness.
             pipe = asyncio.subprocess.PIPE
             self._process = await asyncio.create_subprocess_exec(
                 *command,
                 stdin=pipe,
                 stdout=pipe,
                 stderr=asyncio.subprocess.DEVNULL,
-                process_group=0,
                 env=bare_environment() | python,
             )
         jobs, answers = self._process.stdin, self._process.stdout

@@ -49,8 +49,9 @@ class Flow:
     def named(self) -> None:
         """Before the body can make it look like a model call."""
         request = self._causes.request
-        is_provider = request is not None and PROVIDER_APIS.at(request.destination) is not None
-        self._is_api_known = is_provider or model_api(self._call.tool.api) is not None
+        self._is_api_known = model_api(self._call.tool.api) is not None or (
+            request is not None and PROVIDER_APIS.at(request.destination) is not None
+        )
 
     def see(self, intent: Intent, model_input: ModelInput | None = None) -> None:
         self._intent, self._model_input = intent, model_input

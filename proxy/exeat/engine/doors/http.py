@@ -80,7 +80,7 @@ class HttpDoor(Door):
         self._upstream, self._is_resigned = with_credentials(call, head, self._upstream)
         self._is_duplex = grpc.is_grpc(head, call.tool)
         if not (self._is_duplex or is_upgrade(head)) and (body := await read_request(call, head.headers, self._client)):
-            self._request = replace(head, body=body)
+            self._request = HttpRequest(head.method, head.scheme, head.destination, head.target, head.headers, body)
         self.is_heavy = is_heavy(call, self._request)
         await recognise(call, self._request)
         self._intent = await self._kind.read(self._request)
