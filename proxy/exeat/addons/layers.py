@@ -231,7 +231,7 @@ class Http1Client(_Http1, _http1.Http1Client):
         else:
             yield from super().read_headers(event)
 
-    @property  # type: ignore[override]
+    @property
     def response(self) -> http.Response | None:
         return self._response
 

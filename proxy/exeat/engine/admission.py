@@ -15,6 +15,7 @@ from exeat.store import Transaction, ledger, pseudonyms
 from exeat.store.ledger import Admission, Amount
 from exeat.turn import ToolCall
 from exeat.violation import Reason, Refused, Violation
+from exeat.wording import dollars
 
 
 class Request(NamedTuple):
@@ -115,7 +116,7 @@ def trace_limits(call: Call, request: Request, flags: Sequence[Violation]) -> No
     if all(flag.reason is Reason.BEHAVIOR_VIOLATION for flag in flags):
         tool, usd = request.tool, request.claim.reserve.usd
         limits = tool.budgets or tool.rates or tool.concurrency
-        call.trace.passed("limits", f"${usd:f} reserved" if usd else "", limits[0].rule if limits else None)
+        call.trace.passed("limits", f"{dollars(usd)} reserved" if usd else "", limits[0].rule if limits else None)
 
 
 async def rehearse(call: Call, asked: Asked) -> dict[ToolUse, Violation]:
