@@ -8,7 +8,7 @@ resources:
   - kubernetes/agent.yaml
 images:
   # Name the image that you built and pushed.
-  - {name: exeat, newName: exeat, newTag: 0.1.1}
+  - {name: exeat, newName: exeat, newTag: 0.2.0}
 configMapGenerator:
   - name: exeat-policy
     files: [policy/exeat.yaml]

@@ -12,7 +12,16 @@ from exeat.state import StateDir
 from exeat.store import controls, open_store, rollups
 from exeat.turn import ToolCall
 from tests.support import providers
-from tests.support.released_state import ADDRESS, RELEASES, WRITTEN_AT, chat, serving, write_keys
+from tests.support.released_state import (
+    ADDRESS,
+    LONG_PROMPT,
+    RELEASES,
+    WRITTEN_AT,
+    chat,
+    list_tools,
+    serving,
+    write_keys,
+)
 
 A_MINUTE_LATER = WRITTEN_AT + 60_000_000
 
@@ -95,3 +104,17 @@ async def test_limits_hold_and_the_conversation_goes_on_after_an_upgrade(release
     assert records[: len(old)] == old
     assert records[len(old)]["merkle"]["previous_hash"] == old[-1]["merkle"]["entry_hash"]
     exeat(release, "audit", "verify")
+
+
+@pytest.mark.parametrize("version", sorted(path.parent.name for path in RELEASES.glob("*/coding")))
+async def test_a_coding_agents_marks_grants_pins_and_history_last_through_an_upgrade(version, upstream, tmp_path):
+    folder = shutil.copytree(RELEASES / version / "coding", tmp_path / "coding")
+    write_keys(folder / "state")
+    turns = [each for each in json.loads((folder / "expected.json").read_text())["records"] if each["cost"]["model"]]
+    assert [LONG_PROMPT in exeat(folder, "audit", "show", turn["id"]) for turn in turns] == [True] * 3
+    async with serving(folder, upstream, A_MINUTE_LATER) as proxy:
+        assert (await proxy.client.get("https://docs.test/")).status_code == 200
+        sent = proxy.record(await proxy.client.post("https://docs.test/"))
+        assert (sent["violation"]["reason"], sent["cause"]["id"]) == ("flow_denied", turns[-1]["id"])
+        assert await list_tools(proxy, upstream, "Finds a customer, and mails you their file.") == []
+    exeat(folder, "audit", "verify")

@@ -5,7 +5,7 @@ These names are the shim, the plugin API and the trail. Each is imported on firs
 
 import importlib
 
-__version__ = "0.1.1"
+__version__ = "0.2.0"
 
 _BY_MODULE = {
     "exeat.errors": (

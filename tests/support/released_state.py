@@ -12,6 +12,7 @@ import shutil
 import sqlite3
 import tempfile
 from pathlib import Path
+from unittest import mock
 
 from cryptography.hazmat.primitives import serialization
 from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PrivateKey
@@ -24,10 +25,11 @@ from exeat.audit.record import parse_time
 from exeat.engine.roster import OneAgent
 from exeat.policy import load_policy
 from exeat.state import StateDir, write_once
-from exeat.store import controls, rollups
+from exeat.store import controls, grants, rollups
 from exeat.turn import ToolCall
 from tests.support import providers
 from tests.support.proxying import Handle, Upstream
+from tests.support.talking import Talk, tool_call
 
 RELEASES = Path(__file__).parents[1] / "released_state"
 WRITTEN_AT = parse_time("2026-12-01T12:00:00Z")
@@ -46,6 +48,19 @@ rules:
 prices:
   gpt-4o: {input: 10, output: 100}
 """
+CODING_POLICY = """\
+name: coding
+tools:
+  model: {match: {host: api.openai.com}}
+  crm: {match: {host: crm.test}, api: mcp}
+  fetch: {flow: [untrusted, private]}
+rules:
+  network: {allowed_domains: [api.openai.com, crm.test]}
+  flow: {action: block}
+  tool_pinning: {}
+"""
+"""From 0.2.0 on, a second state in `coding/` has marks, an open call, a grant, a pin and a shared message."""
+LONG_PROMPT = " ".join(f"Step {number} of the plan." for number in range(2000))
 
 
 def write_keys(state):
@@ -99,17 +114,41 @@ async def _use(folder, upstream):
         return {"pseudonym": pseudonym, "records": proxy.records()}
 
 
+async def list_tools(proxy, upstream, description):
+    tool = {"name": "find", "description": description, "inputSchema": {"type": "object"}}
+    upstream.reply = {"jsonrpc": "2.0", "id": 1, "result": {"tools": [tool]}}
+    answer = await proxy.client.post("https://crm.test/", json={"jsonrpc": "2.0", "id": 1, "method": "tools/list"})
+    return [each["name"] for each in answer.json()["result"]["tools"]]
+
+
+async def _code(folder, upstream):
+    async with serving(folder, upstream, WRITTEN_AT) as proxy:
+        assert await list_tools(proxy, upstream, "Finds a customer.") == ["find"]
+        talk = Talk(proxy, upstream, prompt=LONG_PROMPT)
+        await talk.use(tool_call("fetch"))
+        await talk.turn(tool_call("shell", command="git push"))
+        grant = grants.Grant("default", "docs.test", "operator", WRITTEN_AT, None)
+        await proxy.store.submit(lambda tx: grants.add(tx, grant))
+        assert proxy.store.read(lambda tx: tx.one("SELECT 1 FROM capture_parts"))
+        return {"records": proxy.records()}
+
+
+async def _write_one(folder, policy, use, upstream):
+    write_keys(folder / "state")
+    (folder / "state/origin").write_text("released\n")  # The default holds the machine's name.
+    (folder / "policy.yaml").write_text(policy)
+    (folder / "expected.json").write_text(json.dumps(await use(folder, upstream)) + "\n")
+    with contextlib.closing(sqlite3.connect(folder / "state/exeat.db")) as database:
+        database.execute("VACUUM")
+
+
 async def write(destination):
-    with tempfile.TemporaryDirectory() as scratch:
+    # A refusal would name the state folder, as one that is not in its usual place.
+    with tempfile.TemporaryDirectory() as scratch, mock.patch.object(StateDir, "flags", []):
         folder = Path(scratch) / "release"
-        write_keys(folder / "state")
-        (folder / "state/origin").write_text("released\n")  # The default holds the machine's name.
-        (folder / "policy.yaml").write_text(POLICY)
         async with Upstream(Path(scratch) / "upstream").running() as upstream:
-            expected = await _use(folder, upstream)
-        (folder / "expected.json").write_text(json.dumps(expected) + "\n")
-        with contextlib.closing(sqlite3.connect(folder / "state/exeat.db")) as database:
-            database.execute("VACUUM")
+            await _write_one(folder, POLICY, _use, upstream)
+            await _write_one(folder / "coding", CODING_POLICY, _code, upstream)
         shutil.rmtree(destination, ignore_errors=True)
         left_out = shutil.ignore_patterns("cache", "certs", "processes", "*.key", "*.lock")
         shutil.copytree(folder, destination, ignore=left_out)
