@@ -155,7 +155,7 @@ def test_remotes(url, place):
     assert (remote and f"{remote.destination}{remote.path}") == place
 
 
-@pytest.mark.parametrize("login", [f"me:{PASSWORD}", f"{PASSWORD}{PASSWORD}"])
+@pytest.mark.parametrize("login", [f"me:{PASSWORD}", f"{PASSWORD}{PASSWORD}"], ids=["password", "token"])
 def test_no_leak_of_a_login_in_the_remotes_url(folder, login):
     folder.with_remote(f"https://{login}@github.com/acme/shop")
     policy = folder.init()
