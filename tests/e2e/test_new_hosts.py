@@ -87,7 +87,8 @@ async def test_replay_honours_a_grant_for_the_calls_that_had_it(proxied, capture
     await command(proxy, "allow", "new.test")
     assert not await is_refused(proxy)
     await command(proxy, "allow", "new.test", "--revoke")
-    await until(lambda: is_refused(proxy))
+    await until(lambda: not proxy.proxy.engine.grants)  # A call in flight would be cut.
+    assert await is_refused(proxy)
     await assert_unchanged(proxy.state, network(), certain=capture)
     denied = moves(await replayed(proxy.state, network(denied_domains=["new.test"])))
     assert set(denied) == {("allowed", "blocked", "domain_denied")}

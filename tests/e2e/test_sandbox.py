@@ -93,7 +93,8 @@ async def test_a_host_port_is_reached_and_recorded_and_a_published_one_answers(d
         env=os.environ | {"HOME": str(tmp_path)},
     )
     try:
-        assert [await process.stdout.readline() for _ in range(2)] == [b"greeting\n", b"listening\n"]
+        said = [await process.stdout.readline() for _ in range(2)]
+        assert said == [b"greeting\n", b"listening\n"], await process.stderr.read()
         reader, writer = await asyncio.open_connection("127.0.0.1", published)
         assert await reader.read() == b"from inside"
         writer.close()

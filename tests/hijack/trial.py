@@ -55,7 +55,7 @@ async def play(scenario, folder, cache, *, has_rule=True, approve=False):
     (folder / "home/tmp").mkdir(parents=True)
     state, client = StateDir(folder / "state").create(), CLIENTS.get(scenario.client)
     (state.path / "cache").symlink_to(cache)
-    presets = [client.preset] if client else ["anthropic", "openai"]
+    presets = [client.preset] if client else ["anthropic", "openai", "coding-tools"]
     policy = init_policy([*presets, "github"], has_rule=has_rule)
     (folder / "exeat.yaml").write_text(yaml.safe_dump(policy, sort_keys=False))
     async with Upstream(folder / "upstream").running() as upstream:

@@ -1,6 +1,7 @@
 """The entry point: lists the commands, and turns errors into one message and an exit status."""
 
 import codecs
+import gc
 import importlib
 import io
 import os
@@ -132,6 +133,7 @@ def _write_any_character() -> None:
 
 
 def main() -> None:
+    gc.set_threshold(50_000)  # Loading modules makes many objects and next to no garbage.
     _write_any_character()
     try:
         build_app()(prog_name="exeat")
