@@ -6,6 +6,7 @@ import os
 import ssl
 import threading
 from collections.abc import Sequence
+from functools import lru_cache
 from pathlib import Path
 from typing import Any
 
@@ -20,11 +21,12 @@ from mitmproxy.proxy.tunnel import TunnelState
 from OpenSSL import SSL
 
 from exeat.addons.layers import Batch
-from exeat.certs import Authority
+from exeat.certs import Authority, Leaf
 from exeat.errors import SetupError
 
 MAX_HELLO_BYTES = 64 * 1024
 _BUFFER_BYTES = 64 * 1024
+_MAX_LEAVES = 128
 _PROTOCOLS = (b"h2", b"http/1.1")
 # TLS 1.3 has its own list. These are the TLS 1.2 suites with forward secrecy.
 _CIPHERS = b"ECDHE+AESGCM:ECDHE+CHACHA20:DHE+AESGCM:ECDHE+AES:!SHA1:!aNULL"
@@ -55,6 +57,17 @@ def _context(method: int) -> SSL.Context:
 
 def _choose_protocol(_: SSL.Connection, offered: list[bytes]) -> Any:
     return next((protocol for protocol in _PROTOCOLS if protocol in offered), SSL.NO_OVERLAPPING_PROTOCOLS)
+
+
+def _serving(leaf: Leaf) -> SSL.Context:
+    """Handing OpenSSL a certificate and a key costs a tenth of a handshake, so each leaf's context is kept."""
+    context = _context(SSL.TLS_SERVER_METHOD)
+    context.set_alpn_select_callback(_choose_protocol)
+    context.use_certificate(leaf.certificate)
+    context.use_privatekey(leaf.key)
+    for certificate in leaf.chain:
+        context.add_extra_chain_cert(certificate)
+    return context
 
 
 def server_name(opening: bytes) -> str | None:
@@ -165,7 +178,7 @@ class Tls:
     def __init__(self, authority: Authority, upstream_cas: Sequence[Path] = ()) -> None:
         self._authority = authority
         self._upstream_cas = upstream_cas
-        self._accepting: tuple[object, SSL.Context] | None = None
+        self._accepting = lru_cache(_MAX_LEAVES)(_serving)
         self._dialling = _context(SSL.TLS_CLIENT_METHOD)
         self._dialling.set_verify(SSL.VERIFY_PEER)
         for path in self._roots():
@@ -187,16 +200,7 @@ class Tls:
         return context
 
     def accept(self, context: Context, host: str, inner: Layer) -> Layer:
-        leaf = self._authority.leaf(host)
-        if self._accepting is None or self._accepting[0] != leaf.chain:
-            accepting = _context(SSL.TLS_SERVER_METHOD)
-            accepting.set_alpn_select_callback(_choose_protocol)
-            for certificate in leaf.chain:
-                accepting.add_extra_chain_cert(certificate)
-            self._accepting = (leaf.chain, accepting)
-        session = SSL.Connection(self._accepting[1])
-        session.use_certificate(leaf.certificate)
-        session.use_privatekey(leaf.key)
+        session = SSL.Connection(self._accepting(self._authority.leaf(host)))
         session.set_accept_state()
         return _Ready(context, context.client, session, inner)
 

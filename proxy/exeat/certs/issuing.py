@@ -29,7 +29,7 @@ class Issuer:
     """Warnings for the operator."""
 
 
-@dataclass(frozen=True, slots=True)
+@dataclass(frozen=True, slots=True, eq=False)
 class Leaf:
     certificate: x509.Certificate
     key: ec.EllipticCurvePrivateKey
