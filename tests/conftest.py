@@ -7,7 +7,6 @@ from pathlib import Path
 import pytest
 from hypothesis import HealthCheck, settings
 
-from exeat.addons.tuning import use_huge_pages
 from exeat.state import StateDir
 from exeat.store import open_store
 
@@ -38,7 +37,6 @@ def pytest_collection_finish():
     """The collector need not walk all that the tests have imported, again and again."""
     gc.freeze()
     gc.set_threshold(10_000)
-    use_huge_pages()
 
 
 @pytest.fixture(autouse=True)

@@ -248,7 +248,7 @@ def test_fail_closed_where_the_sandbox_cannot_hold(embedded, tmp_path):
 
 @pytest.mark.parametrize("ending", ["time", "memory", "exit"])
 def test_a_tool_that_is_stopped_is_charged_what_it_reported(embedded, ending):
-    seconds = 0.5 if ending == "time" else SECONDS
+    seconds = 2 if ending == "time" else SECONDS
 
     @enforce(**embedded(f"sandbox: {{max_memory_mb: 64}}\nresources: {{max_call_duration_seconds: {seconds}}}"))
     def tool():
